@@ -1,0 +1,27 @@
+"""The error for bad input, and help with wording it."""
+
+import difflib
+from collections.abc import Iterable
+
+_CHOICES_SHOWN = 12
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file, column, row or bin, and the remedy."""
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the choice nearest to `name`, or else lists the choices."""
+    known = [str(choice) for choice in choices]
+    by_lower_case = {choice.lower(): choice for choice in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    return f"Choose from {listed(known)}." if known else "There is nothing to choose from."
+
+
+def listed(names: Iterable[str]) -> str:
+    """The names, quoted and joined by commas; a long list is cut short."""
+    quoted = [repr(name) for name in names]
+    hidden = len(quoted) - _CHOICES_SHOWN
+    return ", ".join(quoted[:_CHOICES_SHOWN]) + (f" and {hidden} more" if hidden > 0 else "")
