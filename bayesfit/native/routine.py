@@ -1,0 +1,123 @@
+"""The one calling convention shared by kernels, statistics and costs.
+
+A routine is an array of integers: the address of a function, then whatever that function needs
+(sizes, and addresses of arrays and of other routines). Data never enter compiled code, so new data
+compile nothing, and a whole model runs without a return to Python.
+"""
+
+import ctypes
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import carray
+from numba.core import cgutils, types
+from numba.extending import intrinsic, register_jitable
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+_pending = threading.local()
+
+
+class Routine:
+    """A compiled function bound to its data, which it keeps alive. Valid in one process only."""
+
+    def __init__(self, function: int, *fields: "int | NDArray[Any] | Routine") -> None:
+        self._alive: tuple[Any, ...] = fields
+        self._context = np.array([function, *map(_word, fields)], dtype=np.int64)
+        self._function = _PROTOTYPE(function)
+        self.address: int = self._context.ctypes.data
+
+    @classmethod
+    def from_python(cls, function: Callable[[Floats, Floats], float], n_in: int, n_out: int) -> "Routine":
+        """Let compiled code call `function(inputs, outputs)`. See `raise_pending` for its errors."""
+
+        def callback(_context: int, inputs: int, outputs: int) -> float:
+            result = _view(outputs, n_out)
+            if getattr(_pending, "error", None) is None:
+                try:
+                    return function(_view(inputs, n_in), result)
+                except BaseException as error:
+                    _pending.error = error
+            result[:] = math.nan
+            return math.nan
+
+        pointer = _PROTOTYPE(callback)
+        routine = cls(ctypes.cast(pointer, ctypes.c_void_p).value or 0)
+        routine._alive = (pointer,)
+        return routine
+
+    def __call__(self, inputs: Floats, outputs: Floats) -> float:
+        """Run on contiguous float64 arrays, whose sizes are the caller's responsibility."""
+        value = self._function(self.address, inputs.ctypes.data, outputs.ctypes.data)
+        raise_pending()
+        return value
+
+
+def raise_pending() -> None:
+    """Raise what a Python callback raised, since an exception cannot cross compiled code."""
+    error = getattr(_pending, "error", None)
+    if error is not None:
+        _pending.error = None
+        raise error
+
+
+def _word(field: "int | NDArray[Any] | Routine") -> int:
+    if isinstance(field, Routine):
+        return field.address
+    if not isinstance(field, np.ndarray):
+        return int(field)
+    if not field.flags.c_contiguous or field.dtype not in (np.float64, np.int64):
+        raise TypeError("A routine takes contiguous arrays of float64 or int64.")
+    return field.ctypes.data
+
+
+def _view(address: int, size: int) -> Floats:
+    return np.frombuffer((ctypes.c_double * size).from_address(address)) if size else np.empty(0)
+
+
+@intrinsic
+def _pointer(_typing: Any, address: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], cgutils.voidptr_t)
+
+    return types.voidptr(types.int64), generate
+
+
+@register_jitable
+def floats_at(address: int, shape: Any) -> Floats:
+    """In compiled code, the float64 array at an address."""
+    return carray(_pointer(address), shape, np.float64)  # type: ignore[call-arg]
+
+
+@register_jitable
+def ints_at(address: int, shape: Any) -> Ints:
+    """In compiled code, the int64 array at an address."""
+    return carray(_pointer(address), shape, np.int64)  # type: ignore[call-arg]
+
+
+def _call(_typing: Any, routine: Any, inputs: Any, outputs: Any) -> Any:
+    """In compiled code, `call(address, inputs, outputs)` runs a routine on two contiguous arrays."""
+    if inputs.layout != "C" or outputs.layout != "C":
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(64)
+        arrays = [
+            builder.ptrtoint(context.make_array(kind)(context, builder, value).data, word)
+            for kind, value in zip(signature.args[1:], arguments[1:], strict=True)
+        ]
+        kind = ir.FunctionType(ir.DoubleType(), [word] * 3).as_pointer()
+        function = builder.inttoptr(builder.load(builder.inttoptr(arguments[0], word.as_pointer())), kind)
+        return builder.call(function, [arguments[0], *arrays])
+
+    return types.float64(types.int64, inputs, outputs), generate
+
+
+call: Any = intrinsic(_call)
