@@ -149,7 +149,7 @@ def _from_arrow(array: Any, request: Request, places: Places) -> np.ndarray:
         # Arrow's direct cast is not correctly rounded, which moves values across bin edges.
         array = array.cast(pa.string())
     elif not (types.is_floating(kind) or types.is_integer(kind) or types.is_boolean(kind)):
-        what = "dates or times" if types.is_temporal(kind) else f"values of the type {str(kind):.80}"
+        what = "dates or times" if types.is_temporal(kind) else f"values of the type {kind!s:.80}"
         raise _refuse_type(what, request, places)
     if request.wants_lists:
         raise refuse_lists(request, places.source)

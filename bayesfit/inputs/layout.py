@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import chain
 
 from bayesfit.errors import InputError
 from bayesfit.inputs.descriptions import TextTable
@@ -49,11 +50,13 @@ def find_layout(lines: list[str], name: str, options: TextTable) -> Layout:
         return _without_numbers(readings, name, options)
     headed = [(r, layout) for r in plausible if (layout := r.layout()) is not None]
     # Tabs are also white space, but only splitting at each one keeps empty cells in their columns.
-    if any(r.separator == "\t" and all(layout.names[1:]) and r.regularity == 1 for r, layout in headed):
+    if any(r.separator == "\t" and all(layout.names[1:]) and r.merit()[0] for r, layout in headed):
         headed = [pair for pair in headed if pair[0].separator != ALIGNED]
-    best = max(plausible, key=_Reading.merit)
+    # A header that names several columns shows that "1,5" below it is not one number.
+    if len(headed) > 1 and any(layout.skip == headed[-1][1].skip for _, layout in headed[:-1]):
+        headed = [pair for pair in headed if pair[0].separator != ONE_COLUMN]
     if not headed:
-        raise best.refusal()
+        raise max(plausible, key=_Reading.merit).refusal()
     reading, layout = max(headed, key=lambda pair: pair[0].merit())
     if separator is None and options.decimal != "." and options.names is None:
         reading.refuse_split_decimals(layout)
@@ -69,10 +72,14 @@ class _Reading:
         self.rows: dict[int, list[str]] = {}
         counted: list[list[str]] = []
         budget = _CELLS_EXAMINED
+        following = 0
         for number, line in enumerate(lines):
-            if is_blank(line, separator) or comment_text(line) is not None:
+            if number < following or is_blank(line, separator) or comment_text(line) is not None:
                 continue
-            cells = self.rows[number] = self._cells(number)
+            cells, following = self._cells(number)
+            if separator == ALIGNED and "#" in cells[1:] and self._is_number(cells[0]):
+                cells = cells[: cells.index("#")]
+            self.rows[number] = cells
             if any(map(self._is_number, cells)):
                 counted.append(cells)
                 budget -= len(cells)
@@ -92,12 +99,12 @@ class _Reading:
         cells = [cell for row in self._body for cell in row]
         return self.regularity > 0.7, round(sum(map(self._is_number, cells)) / len(cells), 1)
 
-    def _cells(self, number: int) -> list[str]:
-        # A quoted cell may run over several lines.
+    def _cells(self, number: int) -> tuple[list[str], int]:
+        """The cells of a row and the line that follows it, for a quoted cell may run over several."""
         for stop in range(number + 1, number + 6):
             if (cells := split("\n".join(self.lines[number:stop]), self.separator)) is not None:
-                return cells
-        return [self.lines[number]]
+                return cells, stop
+        return [self.lines[number]], number + 1
 
     def _is_number(self, cell: str) -> bool:
         return bool(self._marks(cell)) and not is_missing(cell)
@@ -118,7 +125,10 @@ class _Reading:
         assert self.first is not None
         given = self._options.names
         above = [number for number in self.rows if number < self.first and not is_rule(self.lines[number])]
-        comments = [n for n in range(self.first) if comment_text(self.lines[n]) is not None]
+        words = [number for number in above if not any(map(self._is_number, self.rows[number]))]
+        comments = [
+            n for n in range(max(words, default=0), self.first) if comment_text(self.lines[n]) is not None
+        ]
         header = self._header(above)
         if header is None and given is None:
             header = self._header(comments) or self._header(above[-1:], numbered=True)
@@ -145,7 +155,7 @@ class _Reading:
         doubtful = [n for n in above if n >= start and self._may_be_row(self.rows[n])]
         rest = [n for n in self.rows if n >= start and not is_rule(self.lines[n])]
         skip = min(n for n in rest if n not in above or n in doubtful or header is not None)
-        notes: tuple[str, ...] = ()
+        notes = tuple(f"Above the rows, {self._quoted(n)} is left out." for n in above[-1:] if n < skip)
         if header is not None:
             notes = self._skipped(header[0])
             if [n.casefold() for n in header[2][: len(names)]] != [n.casefold() for n in names]:
@@ -170,8 +180,11 @@ class _Reading:
                 names = [_with_unit(name, unit) for name, unit in zip(upper, cells, strict=True)]
                 return candidates[position - 1], number + 1, names
             if self._is_header(cells, numbered):
-                lines = 1 + sum(cell.count("\n") for cell in cells)
-                return number, number + lines, [cell.replace("\n", " ") for cell in cells]
+                return (
+                    number,
+                    self._cells(number)[1] if number in self.rows else number + 1,
+                    [cell.replace("\n", " ") for cell in cells],
+                )
         return None
 
     def _names_in(self, number: int) -> list[str] | None:
@@ -208,7 +221,7 @@ class _Reading:
     def _are_units(cells: list[str]) -> bool:
         units = [cell for cell in cells if cell]
         if not any(map(is_text, units)):
-            return False
+            return len(units) > 1 and set(units) == {"-"}
         return all(_BRACKETED.fullmatch(unit) or _UNIT.fullmatch(unit) for unit in units)
 
     def _skipped(self, top: int) -> tuple[str, ...]:
@@ -254,8 +267,8 @@ class _Reading:
         in_brackets = re.search(r"[\[(][^\])]*,", header) and '"' not in header
         if (", " in header or in_brackets) and all(map(_COMMA_NUMBER.fullmatch, rows)):
             raise InputError(
-                f"It is unclear whether {self._quoted(self.first or 0)} is two numbers, or one with a decimal "
-                "comma. Use TextTable(file, separator=',') for two, or separator=';' and decimal=',' for one."
+                f"It is unclear whether {self._quoted(self.first or 0)} is two numbers, or one with a "
+                "decimal comma. Use TextTable(file, separator=',') for two, or separator=';' for one."
             )
 
     def with_mark(self, layout: Layout) -> Layout:
@@ -263,8 +276,14 @@ class _Reading:
         if self._options.decimal is not None:
             return replace(layout, mark=self._options.decimal)
         columns = [c for c in zip(*self._body, strict=True) if not any(map(is_text, c[1:]))]
-        shown = [{marks for cell in column if len(marks := self._marks(cell)) == 1} for column in columns]
+        shown = [set(map(self._marks, column)) & {".", ","} for column in columns]
         marks = set().union(*shown)
+        if not marks and (doubtful := next((c for c in chain(*columns) if reads_two_ways(c)), None)):
+            note = (
+                f"Nothing in the first rows of {self._name} shows whether the mark in {doubtful!r} is "
+                "decimal or groups thousands. A point is read as decimal, unless TextTable says otherwise."
+            )
+            return replace(layout, notes=(*layout.notes, note))
         if len(marks) != 1:
             return layout
         mark, notes = marks.pop(), layout.notes

@@ -11,7 +11,7 @@ ONE_COLUMN = "\0"
 
 # Spreadsheets write failed formulas as #N/A, #DIV/0! or #NAME?, and those are cells.
 _COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|[A-Z/0]{3,9}[!?])+|%+|//+)")
-_RULE = re.compile(r"(?=.*[-=_]{3})[-=_+|:,;\s]+")
+_RULE = re.compile(r"(?=.*[-=_]{3})[-=_+|:,;\s]+|```\w*")
 
 
 def comment_text(line: str) -> str | None:
@@ -26,7 +26,7 @@ def is_blank(line: str, separator: str) -> bool:
 
 
 def is_rule(line: str) -> bool:
-    """Whether a line is only drawn, as under a header."""
+    """Whether a line is only drawn, as under a header or around a pasted table."""
     return _RULE.fullmatch(line) is not None
 
 

@@ -91,7 +91,7 @@ class NumberReader:
             self.mark, self._has_fractions = mark, True
 
     def read_cells(self, cells: list[str], where: Callable[[int], str]) -> np.ndarray:
-        """The numbers in a list of trimmed cells. Plain ones need no Arrow kernels, which are slow to load."""
+        """The numbers in a list of trimmed cells. Plain ones need no Arrow kernels, slow to load."""
         mark = self.mark or self._usual or ("." if self._separator == "," else None)
         if all(map(_PLAIN[mark].fullmatch, cells)):
             values = np.array([float(cell.replace(",", ".")) for cell in cells])
@@ -131,7 +131,7 @@ class NumberReader:
         if self.mark is None and telling.any():
             self.mark = "." if valid["."][telling.argmax()] else ","
         if self.mark is None and two_ways.any():
-            self.mark = self._assumed_mark(matching(r"\.").any(), matching(",").any(), present & ~two_ways)
+            self.mark = self._assumed_mark(matching(r"\."), matching(","), present & ~two_ways)
             if self.mark is None:
                 raise refuse(two_ways, f"where the mark may be decimal or group thousands. {self._remedy()}")
         mark = self.mark or "."
@@ -149,8 +149,9 @@ class NumberReader:
         text = pc.replace_substring(pc.replace_substring_regex(text, f"[{other}{_SPACES}]", ""), ",", ".")
         return arrow_floats(text.cast(pa.float64()))
 
-    def _assumed_mark(self, points: bool, commas: bool, whole: np.ndarray) -> str | None:
+    def _assumed_mark(self, with_point: np.ndarray, with_comma: np.ndarray, whole: np.ndarray) -> str | None:
         """The mark of a column that holds only whole numbers and the likes of "1.234"."""
+        points, commas = with_point.any(), with_comma.any()
         if points and commas:
             return None
         if self._usual is not None:

@@ -61,7 +61,7 @@ def locate(source: str | os.PathLike[str]) -> list[Location]:
     if "\0" in text or not text:
         raise InputError(f"{text!r} is not a path.")
     # A colon or a bracket may be part of a real name, so existing files come before patterns.
-    splits = [(text, "")] + [(text[: m.start()], text[m.end() :]) for m in re.finditer(":", text)][::-1]
+    splits = [(text[: m.start()], text[m.end() :]) for m in re.finditer(r":|\Z", text)][::-1]
     for file, inside in splits:
         if os.path.isfile(file):
             return [Location(Path(file).absolute(), inside.strip() or None)]

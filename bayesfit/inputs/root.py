@@ -1,6 +1,7 @@
 """ROOT files: finding an object in one, and reading a TTree or an RNTuple."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
@@ -68,11 +69,10 @@ class RootTable(Table):
         """Each column's name, with its branch and any fields within that."""
         if self._is_rntuple:
             return [(key.strip(), tuple(key.split("."))) for key in tree.keys()]  # noqa: SIM118
-        short = [branch.name for branch in tree.itervalues()]
-        repeated = {name for name in short if short.count(name) > 1}
+        uses = Counter(branch.name for branch in tree.itervalues())
         columns: list[tuple[str, tuple[str, ...]]] = []
         for key, branch in tree.iteritems():
-            name = (key.replace("/", ".") if branch.name in repeated else branch.name).strip()
+            name = (key.replace("/", ".") if uses[branch.name] > 1 else branch.name).strip()
             leaves = [leaf.member("fName") for leaf in branch.member("fLeaves")]
             if len(leaves) > 1:
                 columns += [(f"{name}.{leaf}", (key, leaf)) for leaf in leaves]

@@ -141,7 +141,7 @@ class TextFile(Table):
         """Reads a block with Arrow, unless some line needs a closer look."""
         layout = self._layout
         separator = layout.separator
-        if separator == ALIGNED and (b"\t" in block or b"  " in block or re.search(rb" \n|\n ", block)):
+        if separator == ALIGNED and any(gap in b"\n" + block for gap in (b"\t", b"  ", b" \n", b"\n ")):
             block = b"\n".join([b" ".join(text.split()) for text in block.split(b"\n")])
         numbers: range | np.ndarray = range(line, line + block.count(b"\n"))
         padding = re.escape(separator.encode()) + rb' \t\f\xc2\xa0"'
@@ -151,16 +151,17 @@ class TextFile(Table):
             texts = _lines(block)
             kept = [i for i, text in enumerate(texts) if not self._is_skipped(text, line + i)]
             block, numbers = "".join([texts[i] + "\n" for i in kept]).encode(), np.array(kept) + line
-        if not block or re.match(rb" ", block[:1] if separator == ALIGNED else b""):
+        if not block:
             return None
         last = split(block[block.rfind(b"\n", 0, -1) + 1 : -1].decode(), separator)
         if last is None or fitted(last, len(self.columns)) is None:
             return None
         # Arrow takes a quote after a space for an ordinary character.
-        if b'"' in block and separator != ALIGNED and b' "' in block:
+        if b'"' in block and re.search(rb'[\n%b] +"' % re.escape(separator.encode()), b"\n" + block):
             return None
         places = Places("line", numbers, self.name)
-        mark = layout.mark or ("." if separator == "," else None)
+        whole_numbers = b"." not in block and b"," not in block
+        mark = layout.mark or ("." if separator == "," or whole_numbers else None)
         marks = {reader.mark or mark for reader in readers.values()}
         mark = marks.pop() if len(marks) == 1 else None
         if mark is not None and mark != separator:
@@ -178,7 +179,7 @@ class TextFile(Table):
     def _parse(
         self, block: bytes, width: int, size: int, indices: list[int], mark: str | None
     ) -> dict[int, Any] | None:
-        """Columns of numbers with this mark, or else of text; None if that fails or the rows are not `size`."""
+        """Columns of numbers with this mark, or else of text; None unless that gives `size` rows."""
         separator = self._layout.separator
         surplus = [str(index) for index in range(len(self.columns), width)]
         types = dict.fromkeys(map(str, indices), pa.float64() if mark else pa.string())
@@ -215,8 +216,8 @@ class TextFile(Table):
             cells = fitted(split(text, layout.separator) or [], len(self.columns))
             if cells and any(map(marks_of, cells[1:])):
                 raise InputError(
-                    f"Line {line} of {self.name} ({text!r:.60}) may be a comment or a row. Put its first cell "
-                    "in quotes if it is a row, or a space after the mark if it is a comment."
+                    f"Line {line} of {self.name} ({text!r:.60}) may be a comment or a row. Put its first "
+                    "cell in quotes if it is a row, or a space after the mark if it is a comment."
                 )
         return True
 
@@ -276,7 +277,7 @@ class TextFile(Table):
 
     def _open_quote(self, line: int) -> InputError:
         return InputError(
-            f"A quote in line {line} of {self.name} is not closed. The file is cut off, or the quote is stray."
+            f"A quote in line {line} of {self.name} is not closed: it is stray, or the file is cut off."
         )
 
 
