@@ -1,6 +1,7 @@
 """Files of plain arrays: NumPy's .npy and .npz, and HDF5."""
 
 import math
+import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -144,9 +145,9 @@ class Hdf5Table(Table):
         with reading(self.name, "HDF5"), h5py.File(self.files[0], "r") as file:
             datasets = {stored.array: file[stored.array] for stored in used.values()}
             for name, stored in used.items():
-                if {"scale_factor", "add_offset", "value_type"} & set(datasets[stored.array].attrs):
+                if _is_encoded(datasets[stored.array].attrs, stored.part):
                     raise InputError(
-                        f"Column {name!r} of {self.name} holds packed numbers, dates or objects. "
+                        f"Column {name!r} of {self.name} holds packed numbers, categories, dates or objects. "
                         "Store it as plain numbers."
                     )
             for start in range(0, size, rows):
@@ -170,6 +171,14 @@ def _in_use(
     return used, common_length({name: place.length for name, place in measured.items()}, table.name)
 
 
+def _is_encoded(attributes: Any, part: str | int | None) -> bool:
+    """Whether netCDF or pandas has marked the stored numbers as standing for something else."""
+    if any(name in attributes for name in ("scale_factor", "add_offset", "value_type")):
+        return True
+    marks = f"{attributes.get(f'{part}_dtype')} {attributes.get(f'{part}_meta')}"
+    return any(word in marks for word in ("datetime", "timedelta", "category"))
+
+
 def _hdf5_rows(dataset: Any, parts: dict[str, Any], rows: slice) -> dict[str, np.ndarray]:
     if dataset.dtype.names and None not in parts.values():
         # All fields in one read, since each read decompresses whole records.
@@ -188,7 +197,12 @@ def _hdf5_tables(file: Any) -> list[str]:
     tables: dict[str, None] = {}
 
     def visit(name: str, node: Any) -> None:
-        if isinstance(node, h5py.Dataset) and node.shape:
+        # PyTables and pandas keep indices and categories in tables of their own.
+        if (
+            isinstance(node, h5py.Dataset)
+            and node.shape
+            and not re.search(r"/_i_|/meta/.+/meta/", f"/{name}")
+        ):
             tables[name if node.dtype.names else name.rpartition("/")[0] or "/"] = None
 
     file.visititems(visit)

@@ -103,7 +103,10 @@ def _from_objects(cells: Sequence[Any], request: Request, places: Places) -> np.
         elif request.wants_lists and not _is_missing(cell):
             raise refuse_lists(request, places.source)
         if isinstance(cell, float | Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):
-            values[row] = float(cell)
+            try:
+                values[row] = float(cell)
+            except OverflowError:
+                values[row] = -np.inf if cell < 0 else np.inf
         elif isinstance(cell, str | bytes):
             texts[row] = cell if isinstance(cell, str) else cell.decode(errors="replace")
         elif not _is_missing(cell):

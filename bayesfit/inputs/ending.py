@@ -51,6 +51,8 @@ def _is_footer(line: str, layout: Layout, apart: bool) -> bool:
     numbers = sum(not is_text(cell) for cell in filled)
     if layout.separator == ALIGNED and len(cells) != len(layout.names):
         return 2 * numbers <= len(filled)
+    if apart and " " in cells[0] and not re.search(r"\d", cells[0]):
+        return True
     return numbers == 0 and (apart or len(filled) < len(layout.names))
 
 
@@ -60,12 +62,13 @@ def looks_cut_off(lines: list[str], layout: Layout) -> bool:
     rows = [split(line, layout.separator) or [] for line in lines]
     if not rows or len(rows[-1]) != width or comment_text(lines[-1]) is not None:
         return False
+    if not rows[-1][-1]:
+        return len(rows) > 10 and any(rows[-1]) and all(row and row[-1] for row in rows[:-1])
     matches = [_FRACTION.fullmatch(row[-1]) for row in rows if len(row) == width and row[-1]]
     if len(matches) < 6 or not all(matches):
         return False
-    fractions = [match[1] or "" for match in matches if match]
-    *above, last = fractions if rows[-1][-1] else [*fractions, ""]
+    *above, last = [match[1] or "" for match in matches if match]
     lengths = {len(fraction) for fraction in above}
     # Trailing zeros and exponents prove a fixed format, in which no number is shorter than another.
     fixed = len(lengths) == 1 and any(re.search(r"0$|[eEdD]", fraction) for fraction in above)
-    return bool(rows[-1][-1]) and min(lengths) - len(last) >= (1 if fixed else 5)
+    return min(lengths) - len(last) >= (1 if fixed else 5)

@@ -53,7 +53,7 @@ def find_layout(lines: list[str], name: str, options: TextTable) -> Layout:
     if any(r.separator == "\t" and all(layout.names[1:]) and r.merit()[0] for r, layout in headed):
         headed = [pair for pair in headed if pair[0].separator != ALIGNED]
     # A header that names several columns shows that "1,5" below it is not one number.
-    if len(headed) > 1 and any(layout.skip == headed[-1][1].skip for _, layout in headed[:-1]):
+    if len(headed) > 1 and any(r.covers(layout, headed[-1][1].skip) for r, layout in headed[:-1]):
         headed = [pair for pair in headed if pair[0].separator != ONE_COLUMN]
     if not headed:
         raise max(plausible, key=_Reading.merit).refusal()
@@ -98,6 +98,11 @@ class _Reading:
         """A true separator gives rows of one length, and leaves the most cells as numbers."""
         cells = [cell for row in self._body for cell in row]
         return self.regularity > 0.7, round(sum(map(self._is_number, cells)) / len(cells), 1)
+
+    def covers(self, layout: Layout, stop: int) -> bool:
+        """Whether the lines between a layout's header and `stop` all have the width of a row."""
+        between = (cells for number, cells in self.rows.items() if layout.skip <= number < stop)
+        return layout.skip <= stop and all(fitted(cells, self.width) for cells in between)
 
     def _cells(self, number: int) -> tuple[list[str], int]:
         """The cells of a row and the line that follows it, for a quoted cell may run over several."""

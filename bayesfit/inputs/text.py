@@ -131,7 +131,7 @@ class TextFile(Table):
         if not has_line_end and looks_cut_off(lines, self._layout):
             raise InputError(
                 f"{self.name} looks cut off: line {first + len(lines) - 1} ({lines[-1][-60:]!r}) has no line "
-                "end, and its last number is shorter than those above. If it is complete, add a line end."
+                "end, and its last cell is shorter than those above. If it is complete, add a line end."
             )
         return self._without_footer(lines, first)
 

@@ -266,6 +266,20 @@ def test_choosing_a_table_in_hdf5(tmp_path):
             open_table(f"{path}{suffix}").read(["x", "edges"])
 
 
+def test_hdf5_as_pandas_and_netcdf_write_it(tmp_path):
+    path = tmp_path / "f.h5"
+    fixed = {"axis1": [0, 1], "block0_items": [b"x", b"y"], "block0_values": [[1.0, 2], [3, 4]]}
+    write_hdf5(path, {f"fixed/{k}": v for k, v in fixed.items()} | {"table": RECORDS, "nc/y": [5, -99]})
+    with h5py.File(path, "a") as file:
+        file["fixed"].attrs.update(pandas_type="frame", nblocks=1)
+        file["table"].attrs["n_meta"] = "category"
+        file["nc/y"].attrs["_FillValue"] = -99
+    assert open_table(f"{path}:fixed").read(["y"]).columns["y"].tolist() == [2, 4]
+    np.testing.assert_equal(open_table(f"{path}:nc").read(["y"]).columns["y"], [5, np.nan])
+    with pytest.raises(InputError, match="categories"):
+        open_table(f"{path}:table").read(["n"])
+
+
 def test_paths_survive_a_change_of_folder(tmp_path, monkeypatch):
     folder = tmp_path / "runs [old]"
     folder.mkdir()

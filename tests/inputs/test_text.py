@@ -142,6 +142,7 @@ def test_what_is_assumed_is_said(table, content, options, expected, note):
         ("x,y\n1,2\n3,4\n5", r"Line 4.*cut off"),
         ("x,y\n" + "1,2.50e+03\n" * 9 + "1,2.5", r"cut off: line 11"),
         ('x,y,z\n1,2,"a\n3,4,b\n5,6,"\n7,8,c\n', r"quote in line 2"),
+        ("x,y\n" + "1,2\n" * 20 + "1,", r"cut off: line 22"),
         ('x,y\n1,2\n3,"4', r"quote in line 3"),
         ("id,x\n#1,2\na,3\n", r"comment or a row"),
         ("x,x\n1,2\n", r"several columns"),
