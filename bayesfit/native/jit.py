@@ -82,5 +82,3 @@ class EntryPoint:
     @property
     def address(self) -> int:
         return self._machine_code.address
-
-

@@ -9,6 +9,7 @@ import ctypes
 import math
 import threading
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,8 @@ _pending = threading.local()
 class Routine:
     """A compiled function bound to its data, which it keeps alive. Valid in one process only."""
 
-    def __init__(self, function: int, *fields: "int | NDArray[Any] | Routine") -> None:
-        self._alive: tuple[Any, ...] = fields
+    def __init__(self, function: int, *fields: "int | NDArray[Any] | Routine", keep: object = None) -> None:
+        self._alive = (fields, keep)
         self._context = np.array([function, *map(_word, fields)], dtype=np.int64)
         self._function = _PROTOTYPE(function)
         self.address: int = self._context.ctypes.data
@@ -49,9 +50,7 @@ class Routine:
             return math.nan
 
         pointer = _PROTOTYPE(callback)
-        routine = cls(ctypes.cast(pointer, ctypes.c_void_p).value or 0)
-        routine._alive = (pointer,)
-        return routine
+        return cls(ctypes.cast(pointer, ctypes.c_void_p).value or 0, keep=pointer)
 
     def __call__(self, inputs: Floats, outputs: Floats) -> float:
         """Run on contiguous float64 arrays, whose sizes are the caller's responsibility."""
@@ -121,3 +120,15 @@ def _call(_typing: Any, routine: Any, inputs: Any, outputs: Any) -> Any:
 
 
 call: Any = intrinsic(_call)
+
+
+class Rebuilt:
+    """A base for classes whose cached properties hold routines: they are rebuilt, not pickled or copied."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        kind = type(self)
+        return {
+            key: value
+            for key, value in vars(self).items()
+            if not isinstance(getattr(kind, key, None), cached_property)
+        }

@@ -69,7 +69,9 @@ def checked_arrays(counts: ArrayLike, sumw: ArrayLike, sumw2: ArrayLike, n_simul
     if not 0 < n_simulated < np.inf:
         raise InputError(f"n_simulated must be a positive number, not {n_simulated}.")
     if (usable := _in_use(observed, predicted, variance).sum()) < FEWEST_BINS:
-        raise InputError(f"The statistic needs at least {FEWEST_BINS} bins that hold events, but has {usable}.")
+        raise InputError(
+            f"The statistic needs at least {FEWEST_BINS} bins that hold events, but has {usable}."
+        )
     return [observed, predicted, variance]
 
 

@@ -25,7 +25,7 @@ class Statistic:
 
     def bind(self, counts: Floats, variances: Floats, n_data: float, n_simulated: float) -> Routine:
         """A routine from the rows (sumw, sumw2) to the value and, in the same shape, its gradient."""
-        precision = np.full(len(counts), counts.sum() / variances.sum())
+        precision = np.full(len(counts), counts.sum() / variances.sum() if variances.any() else 1.0)
         np.divide(counts, variances, out=precision, where=variances > 0)
         data = np.array([counts, precision], dtype=np.float64)
         return Routine(self.kernel.address, len(counts), data, np.array([n_data, n_simulated], dtype=float))

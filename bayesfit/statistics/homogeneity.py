@@ -111,7 +111,10 @@ def _solve(work: Floats, totals: Floats, left_out: int, x: float, y: float) -> t
     for _ in range(_MOST_STEPS):
         first, second, j11, j12, j21, j22 = _equations(work, totals, x, y)
         determinant = j11 * j22 - j12 * j21
-        step_x, step_y = (j22 * first - j12 * second) / determinant, (j11 * second - j21 * first) / determinant
+        step_x, step_y = (
+            (j22 * first - j12 * second) / determinant,
+            (j11 * second - j21 * first) / determinant,
+        )
         step = abs(step_x) + abs(step_y)
         x, y = x - step_x / max(1.0, step), y - step_y / max(1.0, step)
         if not step > _CONVERGED:
@@ -138,7 +141,9 @@ def _solve(work: Floats, totals: Floats, left_out: int, x: float, y: float) -> t
 
 
 @compiled
-def _add_gradient(work: Floats, totals: Floats, solution: Any, factor: float, share: float, out: Floats) -> None:
+def _add_gradient(
+    work: Floats, totals: Floats, solution: Any, factor: float, share: float, out: Floats
+) -> None:
     """Add `share` of the gradient of the last solution. By the envelope theorem μ stays fixed."""
     twice_c = 2 * share * (1 + solution[6] / totals[1])
     w, r, kept, u = work[W], work[R], work[KEPT], work[U]
@@ -264,7 +269,9 @@ def _evaluate(context: int, inputs: int, outputs: int, median: bool) -> float:
 
 
 @compiled
-def every_leave_one_out(counts: Floats, precision: Floats, sumw: Floats, sumw2: Floats, totals: Floats) -> Floats:
+def every_leave_one_out(
+    counts: Floats, precision: Floats, sumw: Floats, sumw2: Floats, totals: Floats
+) -> Floats:
     """X²ₖ for every k, each by its own search: quadratic in the number of bins."""
     work, _ = _work_array(counts, precision, sumw, sumw2)
     values = np.empty(len(counts))

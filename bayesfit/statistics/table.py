@@ -1,5 +1,7 @@
 """The statistics by name."""
 
+import copyreg
+
 from bayesfit.errors import InputError, suggest
 from bayesfit.statistics.base import Statistic
 from bayesfit.statistics.homogeneity import ALL_BINS, MEDIAN
@@ -14,3 +16,7 @@ def statistic_named(name: str) -> Statistic:
     if not isinstance(name, str) or name not in STATISTICS:
         raise InputError(f"There is no statistic {name!r}. {suggest(name, STATISTICS)}")
     return STATISTICS[name]
+
+
+# A statistic holds compiled code, so it travels to other processes by name.
+copyreg.pickle(Statistic, lambda statistic: (statistic_named, (statistic.name,)))

@@ -1,0 +1,82 @@
+"""Reading a simulated sample, and choosing how to fold it."""
+
+from concurrent.futures import Executor
+
+import numpy as np
+
+from bayesfit.folding import source as sources
+from bayesfit.folding.compressed import Compressed, MomentFold
+from bayesfit.folding.events import Events
+from bayesfit.folding.fold import EventFold, Fold, PythonFold
+from bayesfit.folding.grid import plan
+from bayesfit.folding.interpolation import InterpolatedFold, matrix_terms
+from bayesfit.folding.reading import Reader, Tally
+from bayesfit.folding.source import Held, Source, Streamed
+from bayesfit.folding.space import Space
+from bayesfit.folding.weight import Weight, weight_of
+from bayesfit.formulas.evaluation import require_row_by_row
+from bayesfit.formulas.expression import Expr
+from bayesfit.native import Floats
+
+# A matrix entry costs about a quarter of an event. Below 100,000 events neither cost matters.
+_ENTRIES_PER_EVENT = 4
+_FEW_EVENTS = 100_000
+_MOST_ENTRIES = 10_000_000
+# With the events at hand, a grid for the neighbourhood of the start is worth having.
+_SHARES_OF_THE_BOX = (1, 0.2)
+
+
+def fold_events(
+    reader: Reader, space: Space, *, compress: bool, tolerance: float, executor: Executor | None
+) -> tuple[Fold, Tally]:
+    """The fastest fold that keeps W to the relative `tolerance`, and what became of the rows."""
+    weight = weight_of(reader.weight)
+    space = space.only(weight.names)
+    variables = (
+        list(dict.fromkeys(variable for form in weight.smooth for variable in form.variables))
+        if compress
+        else []
+    )
+    found = sources.survey(reader, variables, sources.KEPT_BYTES if reader.table.files else np.inf, executor)
+    source: Source = (
+        Streamed(reader, found.counts) if found.pieces is None else Held(Events.joined(found.pieces))
+    )
+    found.pieces = None
+
+    first = source.events if isinstance(source, Held) else next(reader.chunks())
+    require_row_by_row(
+        weight.expression, first.columns, first.size, dict(zip(space.names, space.start, strict=True))
+    )
+
+    fold: Fold | None = None
+    if compress or not weight.names:
+        ranges = dict(zip(variables, zip(found.low, found.high, strict=True), strict=True))
+        fold = _compressed(weight, source, ranges, space, tolerance, executor)
+    if fold is None:
+        events = source.load(weight, executor)
+        fold = PythonFold(weight, events, space) if weight.opaque else EventFold(weight, events)
+    return fold, found.tally
+
+
+def _compressed(
+    weight: Weight,
+    source: Source,
+    ranges: dict[Expr, tuple[float, float]],
+    space: Space,
+    tolerance: float,
+    executor: Executor | None,
+) -> Compressed | None:
+    bins = len(source.counts)
+    if weight.linear:
+        fits = len(weight.linear.factors) ** 2 * bins <= _MOST_ENTRIES
+        return MomentFold(weight, weight.linear, source, executor) if fits else None
+    entries = min(_ENTRIES_PER_EVENT * max(source.counts.sum(), _FEW_EVENTS), _MOST_ENTRIES)
+    for share in _SHARES_OF_THE_BOX if isinstance(source, Held) else (1,):
+        for form in weight.smooth:
+            low, high = np.array([ranges[variable] for variable in form.variables]).T
+            most_nodes = entries / len(matrix_terms(len(form.factors))) / max(bins, 16)
+            if grid := plan(form, low, high, space.shrunk(share), tolerance, most_nodes):
+                fold = InterpolatedFold(weight, form, grid, source, executor)
+                points: Floats = np.vstack([space.start, space.draw(np.random.default_rng(1), 2)])
+                return fold if fold.agrees_with_events(points, executor) else None
+    return None

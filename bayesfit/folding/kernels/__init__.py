@@ -1,0 +1,37 @@
+"""Expressions compiled to vector machine code, and bound to their columns."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesfit.folding.kernels import generation
+from bayesfit.folding.kernels.cache import kernel
+from bayesfit.folding.kernels.lanes import WIDTH
+from bayesfit.formulas.expression import Expr
+from bayesfit.native import Floats, Ints, Routine
+
+
+def padded(size: int) -> int:
+    """The size rounded up to whole vectors."""
+    return -(-size // WIDTH) * WIDTH
+
+
+def block(count: int, size: int) -> Floats:
+    """Room for `count` columns of `size` rows, padded with ones, which no function is slow on."""
+    columns = np.empty((count, padded(size)))
+    columns[:, size:] = 1.0
+    return columns
+
+
+def per_row(outputs: Sequence[Expr], columns: Floats) -> Routine:
+    """A routine from parameters to one output column per expression, as long as the block's columns."""
+    return Routine(kernel(generation.per_row, tuple(outputs)), columns, columns.shape[1])
+
+
+def per_bin(outputs: Sequence[Expr], columns: Floats, offsets: Ints) -> Routine:
+    """A routine from parameters to the sums per bin of a weight and its derivatives.
+
+    The block needs a vector's room after the last event.
+    """
+    address = kernel(generation.per_bin, tuple(outputs))
+    return Routine(address, columns, columns.shape[1], offsets, len(offsets) - 1)

@@ -1,0 +1,1 @@
+"""Formulas: text or a function becomes an expression with derivatives."""

@@ -1,0 +1,58 @@
+"""The model's cost as iminuit sees it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from iminuit.cost import Cost
+
+from bayesfit.model import BuiltModel, Model, built_of
+from bayesfit.native import Floats
+
+
+class MinuitCost(Cost):
+    """A model's cost as an iminuit cost function of its free parameters, to add to costs of your own.
+
+    It includes the constraints and carries the bounds as limits. The median statistic has kinks, on which
+    HESSE and MINOS are unreliable; for a sum of costs prefer a model with `statistic="all-bins"`.
+
+    Examples
+    --------
+    >>> import bayesfit as bf
+    >>> from iminuit import Minuit
+    >>> from iminuit.cost import NormalConstraint
+    >>> model = bf.examples.example1(seed=1).model(statistic="all-bins")
+    >>> minuit = Minuit(bf.MinuitCost(model) + NormalConstraint("a", 1.0, 0.1), a=0.5).migrad()
+    >>> minuit.valid, minuit.ndof
+    (True, 19.0)
+    """
+
+    __slots__ = ("_built", "_places")
+
+    def __init__(self, model: Model | BuiltModel) -> None:
+        self._built = built = model if isinstance(model, BuiltModel) else built_of(model)
+        self._places = built.space.places(built.free)
+        unlimited = (-math.inf, math.inf)
+        limits = {name: built.parameters[name].bounds for name in built.free}
+        super().__init__({name: None if ends == unlimited else ends for name, ends in limits.items()}, 0)
+
+    def _evaluate(self, args: Sequence[float]) -> tuple[float, Floats]:
+        vector = self._built.space.start.copy()
+        vector[self._places] = args
+        return self._built.evaluate(vector)
+
+    def _value(self, args: Sequence[float]) -> float:
+        return self._evaluate(args)[0]
+
+    def _grad(self, args: Sequence[float]) -> Any:
+        return self._evaluate(args)[1][self._places]
+
+    def _has_grad(self) -> bool:
+        return not self._built.stepped
+
+    def _ndata(self) -> int:
+        # Minuit takes the free parameters off this to get the degrees of freedom.
+        return self._built.ndof + len(self._places)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MinuitCost, (self._built,)

@@ -1,0 +1,81 @@
+"""MIGRAD and MINOS from the minimum. Their answers count only where the profile confirms them."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from iminuit import Minuit
+
+from bayesfit.frequentist.cost import MinuitCost
+from bayesfit.model import BuiltModel
+from bayesfit.optimize.problem import Point
+from bayesfit.optimize.profile import End
+from bayesfit.optimize.search import Landscape
+
+# A share of the distance from the minimum. The cost there is then right to about twice as much.
+_AGREEMENT = 0.004
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _place(minuit: Minuit, built: BuiltModel, landscape: Landscape) -> None:
+    names = built.space.names
+    minuit.values = landscape.best.x[built.space.places(built.free)]
+    for place, variance in zip(landscape.problem.free, np.diag(landscape.metric), strict=True):
+        minuit.errors[names[place]] = math.sqrt(variance)
+
+
+def migrad(built: BuiltModel, landscape: Landscape) -> tuple[Minuit, Point]:
+    """MIGRAD's result from the minimum of the search, and where it ended."""
+    places, count = built.space.places(built.free), len(built.free)
+    # Differences average over small kinks, which suits MINOS, but cost two evaluations per parameter.
+    by_differences = landscape.problem.rough and count <= 4
+    with _quiet():
+        minuit = Minuit(MinuitCost(built), *landscape.best.x[places], grad=False if by_differences else None)
+        _place(minuit, built, landscape)
+        for name in built.measurability.inert:
+            minuit.fixed[name] = True
+        minuit.strategy = 0 if landscape.problem.rough and not by_differences else 1
+        minuit.migrad(ncall=100 + 40 * count + 2 * count**2, iterate=1)
+    x = landscape.best.x.copy()
+    x[places] = minuit.values
+    return minuit, landscape.problem.at(x)
+
+
+def confirmed_minos(
+    minuit: Minuit, name: str, estimate: float, ends: tuple[End, End], cl: float | None
+) -> list[float] | None:
+    """MINOS's two ends, if it has them and they are where the profile crosses the threshold."""
+    if not minuit.valid or any(end.kind not in ("crossing", "bound") for end in ends):
+        return None
+    try:
+        with _quiet():
+            found = minuit.minos(name, cl=cl, ncall=300).merrors[name]
+    except RuntimeError:
+        return None
+    positions = [found.min + found.lower, found.min + found.upper]
+    span = ends[1].position - ends[0].position
+    pairs = list(zip(positions, ends, strict=True))
+    if found.is_valid and all(
+        abs(position - end.position)
+        <= _AGREEMENT * (span if end.kind == "bound" else abs(end.position - estimate))
+        for position, end in pairs
+    ):
+        return [end.position if end.kind == "bound" else position for position, end in pairs]
+    return None
+
+
+def left_at_minimum(minuit: Minuit, built: BuiltModel, landscape: Landscape, rejected: list[str]) -> Minuit:
+    """The Minuit object to hand out: at the reported values, without errors that a kink has spoiled."""
+    for name in rejected:
+        minuit.merrors.pop(name, None)
+    if landscape.problem.rough:
+        _place(minuit, built, landscape)
+    return minuit

@@ -1,0 +1,148 @@
+"""The analysis file: TOML whose keys are the classes' own arguments."""
+
+import inspect
+import re
+import tomllib
+from collections.abc import Callable, Collection
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+from bayesfit import limits
+from bayesfit.errors import InputError, listed, suggest
+from bayesfit.files import PathLike
+from bayesfit.inputs import Binned, BinnedTable, TextTable, decode_text
+from bayesfit.model.building import within
+from bayesfit.model.description import Channel, Parameter, Simulation, Template
+from bayesfit.model.model import Model, input_files
+
+FORMAT = 1
+
+# The first argument's name says which class a table of keys stands for.
+_TABLES: dict[str, Callable[..., Any]] = {"file": TextTable}
+_HISTOGRAMS: dict[str, Callable[..., Any]] = {"table": BinnedTable, "values": Binned}
+_SAMPLES: dict[str, Callable[..., Any]] = {"events": Simulation, "histogram": Template}
+_SOURCES = {
+    "data": _TABLES | _HISTOGRAMS,
+    "events": _TABLES,
+    "table": _TABLES,
+    "per_bin": _TABLES,
+    "file": {},
+    "histogram": _HISTOGRAMS,
+}
+
+
+def load(path: PathLike, *, executor: Executor | None = None) -> Model:
+    """The model that an analysis file describes. Paths in it are relative to the file.
+
+    Parameters
+    ----------
+    path
+        The TOML file.
+    executor
+        As for `Model`.
+    """
+    file = Path(path)
+    document = _read(file)
+    with within(f"In {file.name}"):
+        version = document.pop("format", FORMAT)
+        if version != FORMAT or isinstance(version, bool):
+            raise InputError(
+                f"The format is {version!r}, and this release reads format {FORMAT}. Upgrade bayesfit."
+            )
+        _check_keys(
+            document,
+            ["channels", "parameters", "define", "derived", "statistic", "fold", "format"],
+            ["channels"],
+            "",
+        )
+        reader = _Reader(file.absolute().parent)
+        parameters = reader.each(document.pop("parameters", {}), "parameters", {"start": Parameter})
+        channels = reader.each(document.pop("channels"), "channels", {"data": Channel})
+    model = Model(channels, parameters=parameters, executor=executor, **document)
+    model._set(_files=(file.absolute(), *input_files(model)))
+    return model
+
+
+def _read(file: Path) -> dict[str, Any]:
+    try:
+        with file.open("rb") as stream:
+            data = stream.read(limits.ANALYSIS_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read the analysis file {file}: {error.strerror}.") from error
+    if len(data) > limits.ANALYSIS_FILE_BYTES:
+        raise InputError(
+            f"{file.name} is over the limit of {limits.ANALYSIS_FILE_BYTES:,} bytes for an analysis file."
+        )
+    text = decode_text(data, file.name)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{file.name} nests lists or tables too deeply.") from None
+    except ValueError as error:
+        raise InputError(f"{file.name} is not valid TOML: {error}.{_advice(text, str(error))}") from None
+
+
+def _advice(text: str, error: str) -> str:
+    found = re.search(r"line (\d+)", error)
+    line = text.split("\n")[int(found[1]) - 1] if found else ""
+    if re.search("[“”„‘’]", line):
+        return " Use plain quotes, not typographic ones."
+    if re.search("[\u00a0\u200b\u202f]", line):
+        return " The line holds a non-breaking or invisible space; type it again."
+    if "\\" in line:
+        return " Write paths with forward slashes, or between single quotes."
+    return f" The line reads: {line.strip()[:100]}" if line else ""
+
+
+def _check_keys(table: dict[str, Any], known: Collection[str], required: Collection[str], place: str) -> None:
+    inside = f" in {place}" if place else ""
+    for key in table:
+        if key not in known:
+            raise InputError(f"The key {key!r}{inside} is unknown. {suggest(key, known)}")
+    if missing := [key for key in required if key not in table]:
+        raise InputError(f"The key {listed(missing)} is missing{inside}.")
+
+
+class _Reader:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def each(self, tables: Any, place: str, kinds: dict[str, Callable[..., Any]]) -> dict[str, Any]:
+        if not isinstance(tables, dict):
+            raise InputError(f"{place} must be a table with an entry for each name, as in [{place}.name].")
+        return {name: self._object(table, f"{place}.{name}", kinds) for name, table in tables.items()}
+
+    def _object(self, table: Any, place: str, kinds: dict[str, Callable[..., Any]]) -> Any:
+        if not isinstance(table, dict):
+            raise InputError(f"{place} must be a table of keys, as in {{ {next(iter(kinds))} = ... }}.")
+        kind = next((kind for key, kind in kinds.items() if key in table or len(kinds) == 1), None)
+        if kind is None:
+            _check_keys(
+                table,
+                [key for kind in kinds.values() for key in inspect.signature(kind).parameters],
+                [],
+                place,
+            )
+            raise InputError(f"{place} needs one of the keys {listed(kinds)}.")
+        arguments = inspect.signature(kind).parameters
+        _check_keys(
+            table, arguments, [key for key, item in arguments.items() if item.default is item.empty], place
+        )
+        given = {key: self._argument(key, value, f"{place}.{key}") for key, value in table.items()}
+        with within(place):
+            return kind(**given)
+
+    def _argument(self, key: str, value: Any, place: str) -> Any:
+        if key == "samples":
+            return self.each(value, place, _SAMPLES)
+        if key not in _SOURCES:
+            return value
+        if isinstance(value, list) and all(isinstance(item, str | dict) for item in value):
+            return [self._argument(key, item, place) for item in value]
+        if isinstance(value, str):
+            return str(self._folder / Path(value).expanduser())
+        if isinstance(value, dict) and _SOURCES[key]:
+            return self._object(value, place, _SOURCES[key])
+        counts = " Counts go in as { values = [...] }." if key in ("data", "histogram") else ""
+        raise InputError(f"{place} must be a path or a list of paths, between quotes.{counts}")

@@ -1,0 +1,1 @@
+"""Any cost function: its minima, curvature and profiles, with kinks or without."""

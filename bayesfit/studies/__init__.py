@@ -1,0 +1,1 @@
+"""Comparisons of the two paths, pseudo-experiments, and the paper's examples."""
