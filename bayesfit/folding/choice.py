@@ -77,6 +77,8 @@ def _compressed(
             most_nodes = entries / len(matrix_terms(len(form.factors))) / max(bins, 16)
             if grid := plan(form, low, high, space.shrunk(share), tolerance, most_nodes):
                 fold = InterpolatedFold(weight, form, grid, source, executor)
+                if not fold.moments.any():
+                    return None
                 points: Floats = np.vstack([space.start, space.draw(np.random.default_rng(1), 2)])
                 return fold if fold.agrees_with_events(points, executor) else None
     return None

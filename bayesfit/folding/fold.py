@@ -1,13 +1,16 @@
 """What every way of folding a sample has in common, and the ways that visit each event."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
+from bayesfit.errors import InputError
 from bayesfit.folding import kernels
 from bayesfit.folding.events import Events
+from bayesfit.folding.jumps import jumping_parameters
 from bayesfit.folding.space import Space
 from bayesfit.folding.weight import Weight
 from bayesfit.formulas.evaluation import evaluate
@@ -68,7 +71,10 @@ class EventFold(Fold):
         return kernels.per_bin(outputs, self.events.block(parts), self.events.offsets)
 
     def resampled(self, rng: np.random.Generator) -> Fold:
-        return EventFold(self.weight, self.events.resampled(rng))
+        twin = copy.copy(self)
+        twin.events = self.events.resampled(rng)
+        twin.entries = twin.events.counts.astype(float)
+        return twin
 
 
 class PythonFold(EventFold):
@@ -79,6 +85,7 @@ class PythonFold(EventFold):
     def __init__(self, weight: Weight, events: Events, space: Space) -> None:
         super().__init__(weight, events)
         self.space = space
+        self.stepped = jumping_parameters(weight, events.columns, events.size, space)
 
     def _bind(self) -> Routine:
         events, names, space = self.events, self.names, self.space
@@ -94,21 +101,22 @@ class PythonFold(EventFold):
 
         return by_differences(sums, space, 2 * len(self.entries))
 
-    def resampled(self, rng: np.random.Generator) -> Fold:
-        return PythonFold(self.weight, self.events.resampled(rng), self.space)
-
 
 def by_differences(function: Callable[[Floats], Floats], space: Space, size: int) -> Routine:
     """A routine that writes a Python function's `size` results, then their derivative by each parameter."""
+
+    def nearby(values: Floats) -> Floats:
+        try:
+            return function(values).ravel()
+        except InputError:
+            return np.full(size, np.nan)
 
     def run(values: Floats, out: Floats) -> float:
         rows = out.reshape(-1, size)
         with np.errstate(all="ignore"):
             rows[0] = function(values).ravel()
             for row, step in zip(rows[1:], np.diag(space.steps(values)), strict=True):
-                up, down = (
-                    (function(values + move).ravel() - rows[0]) / move.sum() for move in (step, -step)
-                )
+                up, down = ((nearby(values + move) - rows[0]) / move.sum() for move in (step, -step))
                 # One side may lie beyond the function's domain.
                 row[:] = np.where(np.isfinite(up), np.where(np.isfinite(down), (up + down) / 2, up), down)
         return 0.0

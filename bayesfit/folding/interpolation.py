@@ -81,7 +81,7 @@ def _chebyshev_moments(form: Form, grid: Grid, events: Events) -> Floats:
 
 @compiled
 def _add_products(weights: Floats, functions: Floats, start: int, out: Floats, side: int, i: int) -> None:
-    """Add weights·functions[j] to out[j, side, i]: four rows at a time, which share each load of the matrix."""
+    """Add weights·functions[j] to out[j, side, i]: four rows at a time, which share the matrix loads."""
     last, stop = len(functions) - 1, start + len(weights)
     for j in range(0, last + 1, 4):
         f0, f1 = functions[j][start:stop], functions[min(j + 1, last)][start:stop]

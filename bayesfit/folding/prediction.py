@@ -59,7 +59,8 @@ def _add_up(fields: Ints, values: Floats, room: Floats, totals: Floats) -> bool:
                 attempt == 0 and sample[FALLBACK] != 0,
             )
             for i in range(bins):
-                if target[i] >= 0:
+                # An excluded bin may lack its per-bin factors, which is no fault of the compression.
+                if target[i] >= 0 and (fields[STATISTIC] != 0 or not np.isnan(scale[i])):
                     totals[0, target[i]] += scale[i] * sums[i]
                     totals[1, target[i]] += scale[i] ** 2 * sums[bins + i]
                     if bounded:
@@ -134,24 +135,27 @@ class Prediction(Rebuilt):
         self.samples, self.space, self.included, self.tolerance = tuple(samples), space, included, tolerance
 
     @cached_property
-    def _layout(self) -> tuple[Ints, list[Ints], int]:
-        """The table of samples, the arrays that it points to, and the room that the samples' results need."""
-        bins, rows, places, room = len(self.included), [], [], 0
+    def _layout(self) -> tuple[Ints, list[object], int]:
+        """The table of samples, all that it points to, and the room that the samples' results need."""
+        bins, rows, alive, room = len(self.included), [], list[object](), 0
         for sample in self.samples:
             fold, scale = sample.fold, sample.scale
-            places += [self.space.places(fold.names), self.space.places(scale.names)]
+            places = self.space.places(fold.names), self.space.places(scale.names)
+            # Held here, since a thread that binds the same fold at the same time replaces its routines.
+            folding, fallback, scaling = fold.routine, fold.fallback, scale.routine
+            alive += [places, folding, fallback, scaling]
             scale_at = room + 2 * (2 + len(fold.names)) * bins
-            fallback = fold.fallback.address if fold.fallback else 0
-            row = [fold.routine.address, fallback, len(fold.names), places[-2].ctypes.data, room]
-            rows.append([*row, scale.routine.address, len(scale.names), places[-1].ctypes.data, scale_at])
+            row = [folding.address, fallback.address if fallback else 0, len(fold.names)]
+            row += [places[0].ctypes.data, room]
+            rows.append([*row, scaling.address, len(scale.names), places[1].ctypes.data, scale_at])
             room = scale_at + (1 + len(scale.names)) * kernels.padded(bins)
-        return np.array(rows, dtype=np.int64), places, room
+        return np.array(rows, dtype=np.int64), alive, room
 
     def _routine(self, entry: EntryPoint, target: Ints, statistic: Routine | int) -> Routine:
-        table, _, room = self._layout
+        table, alive, room = self._layout
         sizes = len(target), kernels.padded(len(target)), int(target.max()) + 1
         rest = len(table), table, room, len(self.space.names), np.array([self.tolerance]), statistic
-        return Routine(entry.address, *sizes, target, *rest, keep=(self.samples, self._layout))
+        return Routine(entry.address, *sizes, target, *rest, keep=alive)
 
     def compared(self, target: Ints, statistic: Routine) -> Routine:
         """A routine that returns the statistic and adds its gradient to the outputs.

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from bayesfit.display import counted
 from bayesfit.errors import InputError
 from bayesfit.folding.binning import Binning
 from bayesfit.folding.events import Events
@@ -29,12 +30,15 @@ class Tally:
     """Rows that the selection removed while a column in the selection itself had no value."""
     faults: dict[str, tuple[int, str]] = field(default_factory=dict)
     """For each column with missing values in selected rows: how many, and where the first is."""
+    notes: list[str] = field(default_factory=list)
+    """The table's notes. Some arise only in reading, which may happen in another process."""
 
     def add(self, other: "Tally") -> None:
         for name in ("rows", "selected", "outside", "on_top_edge", "cut_with_gaps"):
             setattr(self, name, getattr(self, name) + getattr(other, name))
         for what, (count, place) in other.faults.items():
             self.fault(what, count, place)
+        self.notes += other.notes
 
     def fault(self, what: str, count: int, place: str) -> None:
         earlier, first = self.faults.get(what, (0, place))
@@ -43,7 +47,7 @@ class Tally:
     def require_usable(self, table: Table) -> None:
         for what, (count, place) in self.faults.items():
             raise InputError(
-                f"{what} is missing, NaN or infinite in {count:,} selected row{'s' * (count > 1)} of {table.name}; "
+                f"{what} is missing, NaN or infinite in {counted(count, 'selected row')} of {table.name}; "
                 f"the first is {place}. Mend them, or remove them with a selection such as isfinite(x)"
                 + (" or len(x) > 0." if "[" in what else ".")
             )
@@ -88,6 +92,8 @@ class Reader:
             for rng in generators:
                 events = events.resampled(rng)
             yield events
+        if tally is not None:
+            tally.notes += self.table.notes
 
     def _events(self, chunk: Chunk, tally: Tally) -> Events:
         if not tally.rows:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesfit.folding import kernels
 from bayesfit.folding.fold import by_differences, constant_routine
+from bayesfit.folding.jumps import jumping_parameters
 from bayesfit.folding.space import Space
 from bayesfit.folding.weight import weight_of
 from bayesfit.formulas.evaluation import evaluate
@@ -22,8 +23,9 @@ class Scale(Rebuilt):
 
     def __init__(self, expression: Expr, columns: Mapping[str, Floats], bins: int, space: Space) -> None:
         self.formula, self._columns, self._bins = weight_of(expression), columns, bins
-        self.names, self.stepped = self.formula.names, self.formula.stepped
+        self.names = self.formula.names
         self._space = space.only(self.names)
+        self.stepped = jumping_parameters(self.formula, columns, bins, self._space)
 
     @cached_property
     def routine(self) -> Routine:

@@ -39,10 +39,14 @@ class Survey:
     """The events, unless they took more room than was allowed."""
 
 
-def _survey_part(variables: Sequence[Expr], room: float, reader: Reader) -> Survey:
-    survey = Survey(
+def _nothing_yet(variables: Sequence[Expr], reader: Reader) -> Survey:
+    return Survey(
         np.zeros(reader.binning.size), np.full(len(variables), np.inf), np.full(len(variables), -np.inf)
     )
+
+
+def _survey_part(variables: Sequence[Expr], room: float, reader: Reader) -> Survey:
+    survey = _nothing_yet(variables, reader)
     for events in reader.chunks(survey.tally):
         survey.counts += events.counts
         for index, variable in enumerate(variables):
@@ -61,7 +65,7 @@ def _survey_part(variables: Sequence[Expr], room: float, reader: Reader) -> Surv
 def survey(reader: Reader, variables: Sequence[Expr], room: float, executor: Executor | None) -> Survey:
     """Read and check every row, and keep the events if they fit into `room` bytes."""
     parts = reader.map(functools.partial(_survey_part, variables, room / len(reader.table.parts())), executor)
-    whole = next(parts)
+    whole = _nothing_yet(variables, reader)
     for part in parts:
         whole.counts += part.counts
         whole.low, whole.high = np.minimum(whole.low, part.low), np.maximum(whole.high, part.high)
@@ -154,8 +158,8 @@ class Streamed:
     def _unchanged_reader(self) -> Reader:
         if self._file_stamps() != self._stamps:
             raise InputError(
-                f"{self.reader.table.name} has changed or moved since the model was built, and the model needs "
-                "to read it again. Build the model anew."
+                f"{self.reader.table.name} has changed or moved since the model was built, and the model "
+                "needs to read it again. Build the model anew."
             )
         return self.reader
 
@@ -166,8 +170,9 @@ class Streamed:
     def routine(self, weight: Weight) -> Routine:
         def run(values: Floats, out: Floats) -> float:
             warnings.warn(
-                f"The compressed form of {self.reader.table.name} is not accurate enough at some parameter values, "
-                "so each evaluation there reads the events again. Bounds on the parameters avoid that.",
+                f"The compressed form of {self.reader.table.name} is not accurate enough at some parameter "
+                "values, so each evaluation there reads the events again. Bounds on the parameters avoid "
+                "that.",
                 RuntimeWarning,
                 stacklevel=1,
             )
@@ -182,10 +187,10 @@ class Streamed:
         needed, free = 8 * self.counts.sum() * max(2 * raw, raw + worked_out), available_memory()
         if needed > free:
             raise InputError(
-                f"The weight is not compressed, so all {self.counts.sum():,.0f} events of {self.reader.table.name} "
-                f"must be held in memory. That takes about {needed / 1e9:.2g} GB, and {free / 1e9:.2g} GB are free. "
-                "Select fewer events, or, with fold='auto', narrow the parameters' bounds or write the weight so "
-                "that it is smooth in one or two true variables."
+                f"The weight is not compressed, so all {self.counts.sum():,.0f} events of "
+                f"{self.reader.table.name} must be held in memory. That takes about {needed / 1e9:.2g} GB, "
+                f"and {free / 1e9:.2g} GB are free. Select fewer events, or, with fold='auto', narrow the "
+                "parameters' bounds or write the weight so that it is smooth in one or two true variables."
             )
         return Events.joined(survey(self._unchanged_reader(), [], np.inf, executor).pieces or [])
 

@@ -100,8 +100,9 @@ def derivatives(expression: Expr, names: Sequence[Any]) -> list[Expr]:
     result = [found[expression].get(name, ZERO) for name in names] if expression in found else []
     if expression not in found or len(walk([expression, *result])) > limits.KERNEL_OPERATIONS:
         raise InputError(
-            f"A formula of {len(names)} parameters has, with its derivatives, more operations than the limit of "
-            f"{limits.KERNEL_OPERATIONS:,}. Split it over several samples, or move factors into scale."
+            f"A formula of {len(names)} parameters has, with its derivatives, more operations than the "
+            f"limit of {limits.KERNEL_OPERATIONS:,}. Split it over several samples, or move factors into "
+            "scale."
         )
     return result
 

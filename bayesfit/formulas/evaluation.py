@@ -48,6 +48,9 @@ def _call(opaque: Opaque, args: list[Any]) -> Floats:
     try:
         result = np.asarray(opaque.function(**dict(zip(opaque.names, arguments, strict=True))))
     except Exception as error:
+        given = zip(opaque.names, arguments, strict=True)
+        numbers = ", ".join(f"{key} = {value:g}" for key, value in given if not np.ndim(value))
+        name += f" at {numbers}" * bool(numbers)
         raise InputError(
             f"The function {name} failed: {type(error).__name__}: {error}. It gets columns as read-only "
             "arrays of any length and parameters as numbers, and must return one number per row."
@@ -80,12 +83,16 @@ def require_row_by_row(
     size = min(size, _PROBE_ROWS)
     for node in calls if size > 1 else []:
         head = {key: values[:size] for key, values in columns.items()}
-        some = np.arange(size)[::-2]
-        together = evaluate(node, head, size, parameters)[some]
-        apart = evaluate(node, {key: values[some] for key, values in head.items()}, len(some), parameters)
-        if not np.allclose(together, apart, rtol=1e-9, atol=0, equal_nan=True):
+        together = evaluate(node, head, size, parameters)
+        # Half the rows may have the maximum of all, and one row repeated has no order.
+        ends = np.argsort(together)[[0, -1]]
+        parts = [np.arange(size)[::-2], *(np.full(3, row) for row in ends)]
+        apart = [
+            evaluate(node, {key: head[key][some] for key in head}, len(some), parameters) for some in parts
+        ]
+        if not np.allclose(together[np.hstack(parts)], np.hstack(apart), rtol=1e-9, atol=0, equal_nan=True):
             raise InputError(
-                f"The function of {', '.join(node.value.names)} gives a row a value that depends on the other "
-                "rows (through a sum, a mean or a random number, say). Events are read in chunks and reordered, "
-                "so work out such a quantity beforehand, as a constant or a column."
+                f"The function of {', '.join(node.value.names)} gives a row a value that depends on the "
+                "other rows (through a sum, a mean or a random number, say). Events are read in chunks and "
+                "reordered, so work out such a quantity beforehand, as a constant or a column."
             )

@@ -193,7 +193,7 @@ def _refusal(node: ast.expr) -> str:
         case ast.Tuple():
             return "A comma stands outside a function's arguments. Write decimals with a point."
         case ast.Constant(value=str() | bytes()):
-            return "Text in quotes is not allowed: formulas work on numbers. Put an awkward name between backticks."
+            return "Formulas work on numbers, not on text in quotes. Put an awkward name between backticks."
     return (
         "It may hold only numbers, names, arithmetic, comparisons, and, or, not, and mathematical functions."
     )
@@ -218,7 +218,8 @@ def _index(node: ast.expr) -> int:
         case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() as index)) if index < 2**31:
             return -index
     raise InputError(
-        "An index must be a whole number, as in Muon_pt[0]. A name with a unit goes between backticks: `E [GeV]`."
+        "An index must be a whole number, as in Muon_pt[0]. A name with a unit goes between backticks: `E "
+        "[GeV]`."
     )
 
 

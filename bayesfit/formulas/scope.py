@@ -95,7 +95,7 @@ class Scope:
     def _meaning(self, name: str, pattern: str) -> Expr:
         key = _spelling(name)
         source = f"a column of {self._table.name}" if self._table else "a column"
-        kinds = {
+        kinds: dict[str, Mapping[str, Any]] = {
             "a parameter": self._parameters,
             "a definition": self._definitions,
             "a constant": _CONSTANTS,
@@ -104,8 +104,10 @@ class Scope:
         found = [kind for kind, names in kinds.items() if key in names]
         if len(found) > 1:
             raise InputError(f"The name {name!r} is both {found[0]} and {found[1]}. Rename one of them.")
-        if key in self._exact:
-            return column(pattern.format(self._exact[key]))
+        if self._table is not None and key in self._exact:
+            # `x²` and `x2` share a spelling; and several files must agree on the column and its unit.
+            exact = name if name in self._table.columns else self._exact[key]
+            return column(pattern.format(self._table.find(exact)))
         if found and pattern != "{}":
             raise InputError(f"{name!r} is {found[0]}; only a column can be indexed or given to len().")
         if key in self._parameters:

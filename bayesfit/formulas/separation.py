@@ -44,12 +44,17 @@ def numbered(roots: Sequence[Expr], parts: Sequence[Expr], names: Sequence[str])
     return substitute(roots, replacements)
 
 
-def _merged(terms: Terms) -> Terms:
+def _by_function(terms: Terms) -> dict[Expr, Expr]:
+    """Each f with the sum of its factors. Even merged terms can share an f."""
     by_f: dict[Expr, Expr] = {}
     for h, f in terms:
         by_f[f] = by_f[f] + h if f in by_f else h
+    return by_f
+
+
+def _merged(terms: Terms) -> Terms:
     by_h: dict[Expr, Expr] = {}
-    for f, h in by_f.items():
+    for f, h in _by_function(terms).items():
         if h.op == "constant":
             h, f = ONE, h * f
         by_h[h] = by_h[h] + f if h in by_h else f
@@ -68,7 +73,7 @@ def _product(left: Terms, right: Terms, op: str = "multiply") -> Terms | None:
 
 
 def _choice(condition: Expr, yes: Terms, no: Terms) -> Terms:
-    sides = [{f: h for h, f in terms} for terms in (yes, no)]
+    sides = [_by_function(terms) for terms in (yes, no)]
     return [
         (apply("where", condition, *(side.get(f, ZERO) for side in sides)), f) for f in sides[0] | sides[1]
     ]
@@ -105,7 +110,7 @@ def _terms(node: Expr, parts: Sequence[Terms], expand: bool, most: int = MOST_TE
 
 
 def separate(expression: Expr, *, expand: bool = False, most: int = MOST_TERMS) -> Terms:
-    """The expression as Σ h·f, in at most `most` terms. With `expand`, products of sums are multiplied out."""
+    """The expression as Σ h·f, in at most `most` terms. `expand` multiplies out products of sums."""
     found: dict[Expr, Terms] = {}
     for node in walk([expression], _is_fixed):
         parts = [found[arg] for arg in node.args] if node.has_parameter else []

@@ -2,6 +2,7 @@
 
 import inspect
 import numbers
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -37,11 +38,13 @@ class _Tracer(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> "_Tracer":
         name, args = ufunc.__name__, [_expression(item) for item in inputs]
-        if method != "__call__" or options:
+        if method != "__call__" or options or not _is_standard(ufunc):
             raise _Untraceable
         if all(arg.op in LOGICAL for arg in args):
-            # On booleans NumPy's + is "or".
-            name = {**_BITWISE, "add": "logical_or", "multiply": "logical_and"}.get(name, name)
+            # On arrays of booleans + is "or", but on comparisons of parameters it is a sum.
+            if name == "add":
+                raise _Untraceable
+            name = {**_BITWISE, "multiply": "logical_and"}.get(name, name)
         if name in _UFUNCS:
             return _Tracer(_UFUNCS[name](*args))
         if name in IN_NUMPY:
@@ -61,6 +64,12 @@ class _Tracer(NDArrayOperatorsMixin):
         raise _Untraceable
 
     __bool__ = __float__ = __int__ = __array__ = __len__ = __iter__ = _refuse
+
+
+def _is_standard(ufunc: Any) -> bool:
+    """A user's own ufunc may be called `power` too."""
+    homes = np, sys.modules.get("scipy.special")
+    return any(getattr(home, ufunc.__name__, None) is ufunc for home in homes)
 
 
 def _expression(item: Any) -> Expr:

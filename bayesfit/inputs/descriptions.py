@@ -1,12 +1,11 @@
 """What a user says about an input: `Binned`, `BinnedTable` and `TextTable`."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from types import MappingProxyType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -198,7 +197,7 @@ def _variances(given: Any, values: np.ndarray) -> np.ndarray:
 def _entries(given: Any) -> float | None:
     if given is None:
         return None
-    if isinstance(given, bool) or not isinstance(given, Real) or not 0 <= float(given) < math.inf:
+    if isinstance(given, bool) or not isinstance(given, Real) or not 0 <= cast(float, given) < 1e300:
         raise InputError(f"`entries` is the number of events behind a histogram, and cannot be {given!r}.")
     return float(given)
 

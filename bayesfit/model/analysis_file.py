@@ -1,6 +1,7 @@
 """The analysis file: TOML whose keys are the classes' own arguments."""
 
 import inspect
+import os
 import re
 import tomllib
 from collections.abc import Callable, Collection
@@ -46,7 +47,9 @@ def load(path: PathLike, *, executor: Executor | None = None) -> Model:
     document = _read(file)
     with within(f"In {file.name}"):
         version = document.pop("format", FORMAT)
-        if version != FORMAT or isinstance(version, bool):
+        if isinstance(version, bool) or not isinstance(version, int | float):
+            raise InputError(f"The format is a number, as in format = {FORMAT}, not {version!r}.")
+        if version != FORMAT:
             raise InputError(
                 f"The format is {version!r}, and this release reads format {FORMAT}. Upgrade bayesfit."
             )
@@ -141,7 +144,7 @@ class _Reader:
         if isinstance(value, list) and all(isinstance(item, str | dict) for item in value):
             return [self._argument(key, item, place) for item in value]
         if isinstance(value, str):
-            return str(self._folder / Path(value).expanduser())
+            return str(self._folder / os.path.expanduser(value))
         if isinstance(value, dict) and _SOURCES[key]:
             return self._object(value, place, _SOURCES[key])
         counts = " Counts go in as { values = [...] }." if key in ("data", "histogram") else ""

@@ -40,7 +40,7 @@ def _edges(name: str, axis: Any) -> Floats:
         axis = axis.edges() if callable(axis.edges) else axis.edges
     try:
         edges = np.array(axis, dtype=np.float64)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         edges = np.empty(0)
     if edges.ndim != 1 or len(edges) < 2:
         raise InputError(f"The bins of {name!r} are not a list of two or more numbers. {_FORMS}")
@@ -62,16 +62,17 @@ def _regular(name: str, axis: Mapping[str, Any]) -> Floats:
         raise InputError(
             f"The bins of {name!r} have the unknown key {key!r}. {suggest(key, ['bins', 'range'])}"
         )
-    count = axis.get("bins")
-    if isinstance(count, bool) or not isinstance(count, numbers.Real) or not count >= 1 or count % 1:
+    count: Any = axis.get("bins")
+    is_number = isinstance(count, numbers.Real) and not isinstance(count, bool)
+    if not is_number or not count >= 1 or count % 1:
         raise InputError(
             f"The number of bins of {name!r} must be a whole number from 1 up, not {count!r}. {_FORMS}"
         )
     _require_few(int(count))
     try:
         low, high = (float(end) for end in axis["range"])
-    except (KeyError, TypeError, ValueError):
+    except (KeyError, TypeError, ValueError, OverflowError):
         raise InputError(f"The range of {name!r} must be two numbers. {_FORMS}") from None
-    if not -math.inf < low < high < math.inf:
+    if not 0 < high - low < math.inf:
         raise InputError(f"The range of {name!r} must be finite and increasing, but is ({low:g}, {high:g}).")
     return np.linspace(low, high, int(count) + 1)

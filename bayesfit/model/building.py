@@ -111,7 +111,6 @@ class ChannelBuilder:
     def _open(self, source: Any) -> Table:
         table = open_table(source)
         self._settings.files += table.files
-        self._settings.notes += table.notes
         return table
 
     def _excluded(self) -> np.ndarray:
@@ -140,16 +139,17 @@ class ChannelBuilder:
 
     def _record(self, sample: str | None, table: Table, tally: Tally) -> None:
         self._settings.outside[self._name, sample] = tally.outside
+        self._settings.notes += tally.notes
         what = f"channel {self._name!r}, {'data' if sample is None else f'sample {sample!r}'} ({table.name})"
         if tally.on_top_edge:
             self._settings.notes.append(
-                f"In {what}: {counted(tally.on_top_edge, 'event')} exactly on the top edge, and so outside the "
-                "bins, which are half-open. Raise that edge a little to keep them."
+                f"In {what}: {counted(tally.on_top_edge, 'event')} exactly on the top edge, and so outside "
+                "the bins, which are half-open. Raise that edge a little to keep them."
             )
         if tally.cut_with_gaps:
             self._settings.notes.append(
-                f"In {what}: the selection removed {counted(tally.cut_with_gaps, 'row')} with a missing value "
-                "in a column that it uses."
+                f"In {what}: the selection removed {counted(tally.cut_with_gaps, 'row')} with a missing "
+                "value in a column that it uses."
             )
         if tally.outside == tally.selected and sample is not None:
             self._settings.notes.append(
@@ -181,6 +181,12 @@ class ChannelBuilder:
         tally.require_usable(reader.table)
         self._record(None, reader.table, tally)
         if reader.weight is ONE:
+            if (entries[self._included] == 1).all():
+                self._settings.notes.append(
+                    f"The data of channel {self._name!r} ({reader.table.name}) are read as events, and have "
+                    "exactly one in each bin. If the rows are bins, give a BinnedTable with its column of "
+                    "values."
+                )
             return Observed(entries, entries, entries)
         if (bad := ~np.isfinite(variances)).any():
             raise InputError(

@@ -185,8 +185,8 @@ class BuiltModel(Rebuilt):
             )
         if self.statistic.name == "median" and len(self.channels) >= _MANY_CHANNELS:
             notes.append(
-                f"With {len(self.channels)} channels the median's p-value is too small, because its excess over "
-                "ndof adds up. Use statistic='all-bins', or the p-value from calibrate."
+                f"With {len(self.channels)} channels the median's p-value is too small, because its excess "
+                "over ndof adds up. Use statistic='all-bins', or the p-value from calibrate."
             )
         notes += [
             f"Sample {sample.name!r} has a Python function that could not be traced, so its derivatives are "
@@ -196,8 +196,9 @@ class BuiltModel(Rebuilt):
         ]
         if stepped := [name for name in self.stepped if name in self.free]:
             notes.append(
-                f"A threshold moves with {listed(stepped)}. Where the weight jumps there, the cost is a staircase "
-                "that gradients do not see: the fit searches without them, and NUTS is slow. A smooth step avoids that."
+                f"A threshold moves with {listed(stepped)}. Where the weight jumps there, the cost is a "
+                "staircase that gradients do not see: the fit searches without them, and NUTS is slow. A "
+                "smooth step avoids that."
             )
         return notes
 
@@ -205,8 +206,8 @@ class BuiltModel(Rebuilt):
         """Check compressed samples against their events at points about to be reported."""
         points = np.array(vectors)
         return [
-            f"The compressed form of sample {sample.name!r} disagrees with its events at the reported values. "
-            "Build the model with fold='events'."
+            f"The compressed form of sample {sample.name!r} disagrees with its events at the reported "
+            "values. Build the model with fold='events'."
             for sample in self.samples
             if isinstance(sample.fold, Compressed)
             and sample.fold.names

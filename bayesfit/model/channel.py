@@ -127,7 +127,8 @@ class BuiltChannel:
         if (lost := empty & ((self.data.values != 0) | (self.data.variances != 0))).any():
             first = int(lost.argmax())
             raise self._error(
-                f"{self.binning.describe(first)} has data ({self.data.values[first]:g}) but no simulated events"
+                f"{self.binning.describe(first)} has data ({self.data.values[first]:g}) but no simulated "
+                "events"
                 + f", like {counted(lost.sum() - 1, 'other bin')}" * bool(lost.sum() > 1)
                 + ". Merge thin bins (merge=True, or wider bins), exclude them, or simulate more."
             )
@@ -138,7 +139,8 @@ class BuiltChannel:
         if self.size < FEWEST_BINS:
             raise self._error(
                 f"there {'is' if self.size == 1 else 'are'} {counted(self.size, 'usable bin')}, and the "
-                f"statistic needs at least {FEWEST_BINS}. Check the bins' range, and what is excluded or merged."
+                f"statistic needs at least {FEWEST_BINS}. Check the bins' range, and what is excluded or "
+                "merged."
             )
         if not self.variances.any() and not self.counts.any():
             raise self._error(
@@ -146,9 +148,9 @@ class BuiltChannel:
             )
         if (bad := (self.counts < 0) | ((self.counts == 0) & (self.variances > 0))).any():
             raise self._error(
-                f"the weighted data sum to {self.counts[bad][0]:g} in {self.describe(int(bad.argmax()))}, and the "
-                "statistic needs a positive sum. Merge bins, or add the background as a Template in place of "
-                "subtracting it."
+                f"the weighted data sum to {self.counts[bad][0]:g} in {self.describe(int(bad.argmax()))}, "
+                "and the statistic needs a positive sum. Merge bins, or add the background as a Template "
+                "in place of subtracting it."
             )
         if (bad := (self.counts > 0) & (self.variances == 0)).any():
             raise self._error(f"the data in {self.describe(int(bad.argmax()))} have a variance of zero.")
@@ -174,16 +176,16 @@ class BuiltChannel:
             )
             values = ", ".join(f"{name} = {start[space.names.index(name)]:g}" for name in names)
             raise self._error(
-                f"at the start values{f' ({values})' * bool(values)} the prediction in {self.describe(group)} is "
-                f"{sumw[group]:g} with variance {sumw2[group]:g}, from "
+                f"at the start values{f' ({values})' * bool(values)} the prediction in "
+                f"{self.describe(group)} is {sumw[group]:g} with variance {sumw2[group]:g}, from "
                 + ", ".join(f"sample {sample.name!r} ({share:g})" for sample, share in blamed)
                 + ". It must be positive and finite: change the start values or the formulas, or merge or "
                 "exclude the bin."
             )
         if not self.statistic.takes_exact and (exact := sumw2 == 0).any():
             raise self._error(
-                f"the prediction in {self.describe(int(exact.argmax()))} is exact (its variance is zero), which the "
-                f"statistic {self.statistic.name!r} cannot take. Use 'pearson' or 'poisson'."
+                f"the prediction in {self.describe(int(exact.argmax()))} is exact (its variance is zero), "
+                f"which the statistic {self.statistic.name!r} cannot take. Use 'pearson' or 'poisson'."
             )
 
     def notes(self, values: Floats) -> list[str]:

@@ -59,7 +59,12 @@ class Derived(Rebuilt):
     def values(self, draws: Mapping[str, Floats]) -> Floats:
         """The formula for each of many draws of the free parameters, given as flat arrays by name."""
         start = self._built.named(self._built.space.start)
-        return evaluate(self.expression, {}, len(next(iter(draws.values()))), {**start, **draws})
+        size = len(next(iter(draws.values())))
+        if not self._scale.formula.opaque:
+            return evaluate(self.expression, {}, size, {**start, **draws})
+        # A user's function is promised its parameters as plain numbers.
+        points = ({**start, **{name: draws[name][i] for name in draws}} for i in range(size))
+        return np.array([evaluate(self.expression, {}, 1, point)[0] for point in points])
 
     def obstacle(self, value: float, sigma: float) -> str | None:
         """Why it can have no interval, given its value and rough error at the minimum."""

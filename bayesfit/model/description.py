@@ -58,7 +58,9 @@ def check_formula(formula: Any, what: str) -> None:
     """Refuse at once what can be no formula, whatever its names mean."""
     if isinstance(formula, str):
         parse(formula)
-    elif not callable(formula) and not isinstance(formula, numbers.Real):
+    elif isinstance(formula, numbers.Real):
+        number(formula + 0, what)
+    elif not callable(formula):
         raise InputError(
             f"{what} must be a formula, as text or a function, not {type(formula).__name__}. "
             "Put an array into the table as a column, and give its name."
@@ -227,7 +229,8 @@ class Channel(Described):
     Examples
     --------
     >>> signal = Simulation("simulation.parquet", weight="1 + a * x_true")
-    >>> Channel(data="data.csv", bins={"x": {"bins": 4, "range": (0, 1)}}, samples={"signal": signal}).bins["x"]
+    >>> bins = {"x": {"bins": 4, "range": (0, 1)}}
+    >>> Channel(data="data.csv", bins=bins, samples={"signal": signal}).bins["x"]
     array([0.  , 0.25, 0.5 , 0.75, 1.  ])
     """
 

@@ -44,16 +44,17 @@ class Measurability:
             for name in self.inert
         ]
         notes += [
-            f"The data say nothing about {name!r}, which only scales a whole channel: its interval is that of its "
-            f"constraint. {yields}"
+            f"The data say nothing about {name!r}, which only scales a whole channel: its interval is that "
+            f"of its constraint. {yields}"
             for name in self.only_scale
             if name not in self.inert
         ]
         if self.entangled:
             notes.append(
-                f"{listed(self.entangled)} are unmeasurable one by one: only a combination of them, such as a ratio, "
-                "changes the cost. Their values are arbitrary and they have no intervals; ndof counts the "
-                "combinations. Fix or constrain one of them, or, if they are yields, use statistic='poisson'."
+                f"{listed(self.entangled)} are unmeasurable one by one: only a combination of them, such as "
+                "a ratio, changes the cost. Their values are arbitrary and they have no intervals; ndof "
+                "counts the combinations. Fix or constrain one of them, or, if they are yields, use "
+                "statistic='poisson'."
             )
         return notes
 

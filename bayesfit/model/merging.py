@@ -8,9 +8,12 @@ from bayesfit.native import Floats, Ints
 
 
 def effective_events(sumw: Floats, sumw2: Floats) -> Floats:
-    """W²/V: infinite for an exact prediction, and zero unless W is positive."""
+    """W²/V: infinite for an exact prediction, and zero unless W is positive.
+
+    It is rounded, so that 25 events of equal weight count as 25 whatever the weight and the order of the sum.
+    """
     with np.errstate(all="ignore"):
-        return np.where(sumw > 0, sumw / sumw2 * sumw, 0.0)
+        return np.round(np.where(sumw > 0, sumw / sumw2 * sumw, 0.0), 6)
 
 
 def merged_groups(
@@ -33,7 +36,7 @@ def merged_groups(
     sumw, sumw2 = sumw.copy(), sumw2.copy()
     events = effective_events(sumw, sumw2)
 
-    # Among equally thin groups the smallest goes first, so that an empty region is not swallowed by one group.
+    # Among equally thin groups the smallest goes first, lest one group swallow a whole empty region.
     def rank(group: int) -> tuple[float, int, int]:
         return events[group], len(members[group]), group
 

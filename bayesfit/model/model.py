@@ -48,7 +48,8 @@ class Model(Described, Displayed):
     >>> import bayesfit as bf
     >>> events = {"x": [0.1, 0.2, 0.4, 0.5, 0.7, 0.9], "x_true": [0.0, 0.25, 0.5, 0.5, 0.75, 1.0]}
     >>> signal = bf.Simulation(events, weight="1 + a * x_true")
-    >>> channel = bf.Channel(data=bf.Binned([9, 12, 15]), bins={"x": [0, 0.3, 0.6, 1]}, samples={"signal": signal})
+    >>> data = bf.Binned([9, 12, 15])
+    >>> channel = bf.Channel(data=data, bins={"x": [0, 0.3, 0.6, 1]}, samples={"signal": signal})
     >>> model = bf.Model(channel, parameters={"a": bf.Parameter(0.5, bounds=(-0.9, 10))})
     >>> model.predict({"a": 1})["main"].values
     array([2.25, 3.  , 3.75])
@@ -100,8 +101,9 @@ class Model(Described, Displayed):
         used = {name for sample in built.samples for name in sample.fold.names + sample.scale.names}
         if unused := [name for name in parameters if name not in used]:
             raise InputError(
-                f"The parameter{'s' * (len(unused) > 1)} {listed(unused)} {'are' if len(unused) > 1 else 'is'} "
-                "unused: not in any weight or scale. Use or remove each."
+                f"The parameter{'s' * (len(unused) > 1)} {listed(unused)} "
+                f"{'are' if len(unused) > 1 else 'is'} unused: not in any weight or scale. Use or remove "
+                "each."
             )
         self._set(channels=channels, parameters=parameters, define=define, statistic=statistic, fold=fold)
         self._set(

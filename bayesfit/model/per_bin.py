@@ -35,6 +35,7 @@ def read_per_bin(
         column(key) if (key := table.find(name)) else scope.observable(name) for name in binning.axes
     ]
     rows = table.read(list(dict.fromkeys([*leaves(observables, "column"), *keys])))
+    notes += table.notes
     coordinates = [evaluate(observable, rows.columns, rows.size) for observable in observables]
     for name, values in zip(binning.axes, coordinates, strict=True):
         _require_finite(f"The observable {name!r}", ~np.isfinite(values), rows.where)
@@ -68,7 +69,8 @@ def read_per_bin(
 def _require_finite(what: str, bad: np.ndarray, where: Callable[[int], str]) -> None:
     if bad.any():
         raise InputError(
-            f"{what} is missing, NaN or infinite in {counted(bad.sum(), 'row')}; the first is {where(int(bad.argmax()))}."
+            f"{what} is missing, NaN or infinite in {counted(bad.sum(), 'row')}; the first is "
+            f"{where(int(bad.argmax()))}."
         )
 
 
@@ -85,7 +87,8 @@ def checked_columns(
         return values, errors[0] ** 2
     if (bad := (values < 0) | (values != np.rint(values))).any():
         raise InputError(
-            f"Without errors, {keys[0]!r} in {table.name} must hold counts, which are whole and not negative, but "
-            f"it is {float(values[bad][0])} for {describe(int(bad.argmax()))}. If it is weighted, name its column of errors."
+            f"Without errors, {keys[0]!r} in {table.name} must hold counts, which are whole and not "
+            f"negative, but it is {float(values[bad][0])} for {describe(int(bad.argmax()))}. If it is "
+            "weighted, name its column of errors."
         )
     return values, values

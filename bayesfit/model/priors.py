@@ -8,11 +8,12 @@ from bayesfit.formulas.scope import Scope
 
 _LONGEST = 1000
 
-DISTRIBUTIONS = (
+_NAMES = (
     "AsymmetricLaplace Beta Cauchy ChiSquared ExGaussian Exponential Flat Gamma Gumbel HalfCauchy HalfFlat "
     "HalfNormal HalfStudentT InverseGamma Kumaraswamy Laplace LogNormal Logistic LogitNormal Moyal Normal "
     "Pareto Rice SkewNormal StudentT Triangular TruncatedNormal Uniform VonMises Wald Weibull"
-).split()
+)
+DISTRIBUTIONS = _NAMES.split()
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ def parse_prior(text: str) -> PriorCall:
         call = None
     if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
         raise InputError(
-            f"Cannot read the prior {text[:80]!r}. Write a distribution's name and numbers, as in 'LogNormal(0, 1)'."
+            f"Cannot read the prior {text[:80]!r}. Write a distribution's name and numbers, as in "
+            "'LogNormal(0, 1)'."
         )
     if call.func.id not in DISTRIBUTIONS:
         raise InputError(

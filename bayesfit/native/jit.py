@@ -12,7 +12,7 @@ import numba
 from numba.core import caching, ccallback, types
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 _DIGEST_SIZE = hashlib.sha256().digest_size
 
 
