@@ -5,13 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bayesfit import examples, plot, statistics, tensor
-    from bayesfit.bayesian import find_map, log_likelihood, sample, to_pymc
+    from bayesfit.bayesian.diagnosis import verdict
+    from bayesfit.bayesian.graph import to_pymc
+    from bayesfit.bayesian.modes import find_map
+    from bayesfit.bayesian.op import log_likelihood
+    from bayesfit.bayesian.sampling import sample
     from bayesfit.errors import InputError
-    from bayesfit.frequentist import FitResult, MinuitCost, fit, homogeneity_test
+    from bayesfit.frequentist import FitResult, MinuitCost, fit, homogeneity_test, scan
     from bayesfit.inputs import Binned, BinnedTable, TextTable
     from bayesfit.model import Channel, Model, Parameter, Simulation, Template, load
     from bayesfit.studies.calibration import calibrate
     from bayesfit.studies.comparison import compare_intervals
+    from bayesfit.studies.feldman_cousins import feldman_cousins
+    from bayesfit.studies.nested import nested_test
+    from bayesfit.studies.ranking import rank_models
 
 __version__ = "0.1.0"
 
@@ -30,16 +37,21 @@ __all__ = [
     "calibrate",
     "compare_intervals",
     "examples",
+    "feldman_cousins",
     "find_map",
     "fit",
     "homogeneity_test",
     "load",
     "log_likelihood",
+    "nested_test",
     "plot",
+    "rank_models",
     "sample",
+    "scan",
     "statistics",
     "tensor",
     "to_pymc",
+    "verdict",
 ]
 
 # Names load on first use, so that `import bayesfit` and a plain fit do not wait for PyMC or Matplotlib.
@@ -47,10 +59,17 @@ _HOMES = {
     "errors": ("InputError",),
     "inputs": ("Binned", "BinnedTable", "TextTable"),
     "model": ("Channel", "Model", "Parameter", "Simulation", "Template", "load"),
-    "frequentist": ("FitResult", "MinuitCost", "fit", "homogeneity_test"),
-    "bayesian": ("find_map", "log_likelihood", "sample", "to_pymc"),
+    "frequentist": ("FitResult", "MinuitCost", "fit", "homogeneity_test", "scan"),
+    "bayesian.diagnosis": ("verdict",),
+    "bayesian.graph": ("to_pymc",),
+    "bayesian.modes": ("find_map",),
+    "bayesian.op": ("log_likelihood",),
+    "bayesian.sampling": ("sample",),
     "studies.calibration": ("calibrate",),
     "studies.comparison": ("compare_intervals",),
+    "studies.feldman_cousins": ("feldman_cousins",),
+    "studies.nested": ("nested_test",),
+    "studies.ranking": ("rank_models",),
 }
 
 

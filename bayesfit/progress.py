@@ -19,6 +19,10 @@ def showing(shown: bool = True) -> Iterator[None]:
         _shown.reset(token)
 
 
+def is_shown() -> bool:
+    return _shown.get()
+
+
 @contextmanager
 def task(description: str, total: float | None = None) -> Iterator[Callable[..., None]]:
     """Yield a function to call with each amount of work done, by default one unit."""

@@ -4,5 +4,15 @@ from bayesfit.frequentist.cost import MinuitCost
 from bayesfit.frequentist.fitting import fit
 from bayesfit.frequentist.homogeneity import HomogeneityResult, homogeneity_test
 from bayesfit.frequentist.result import FitResult, Interval
+from bayesfit.frequentist.scanning import Scan, scan
 
-__all__ = ["FitResult", "HomogeneityResult", "Interval", "MinuitCost", "fit", "homogeneity_test"]
+__all__ = [
+    "FitResult",
+    "HomogeneityResult",
+    "Interval",
+    "MinuitCost",
+    "Scan",
+    "fit",
+    "homogeneity_test",
+    "scan",
+]

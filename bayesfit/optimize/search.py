@@ -187,3 +187,30 @@ def settled(problem: Problem, minima: list[Point]) -> Landscape:
     return Landscape(
         problem, best, minima[1:], shape.metric, shape.covariance, converged and best.value < np.inf
     )
+
+
+def search_near(problem: Problem, known: list[Floats], metric: Floats) -> Point:
+    """The lowest minimum of a cost that resembles one already searched, whose minima and metric are known.
+
+    It spares the step sizes and curvatures, which take most of a small problem's search.
+    """
+    n = len(problem.free)
+    starts = np.tile(problem.start, (len(known), 1))
+    starts[:, problem.free] = np.array(known)[:, problem.free]
+    if n == 0:
+        return problem.at(problem.start)
+    rng = np.random.default_rng(0)
+    tolerance = COARSE if problem.rough else 1e-7
+    found = [
+        problem.descend(start, metric, tolerance, problem.guide)
+        for start in (*starts, *problem.spread(rng, min(1 + 2 * n, 6)))
+    ]
+    if not problem.rough or lowest(found).value == np.inf:
+        return lowest(found)
+    worth = [
+        point for point in _distinct(problem, found, metric, True) if point.value < lowest(found).value + 4
+    ]
+    dips = (
+        explore(problem, problem.descend(p.x, metric, COARSE), metric, rng, min(6 + 4 * n, 20)) for p in worth
+    )
+    return lowest(list(itertools.chain(*dips)))

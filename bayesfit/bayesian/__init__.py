@@ -1,0 +1,1 @@
+"""The Bayesian path: the PyTensor term, priors, sampling and predictive checks."""

@@ -1,0 +1,36 @@
+"""A DataFrame that prints its notes."""
+
+from typing import Any
+
+import pandas as pd
+
+from bayesfit.display import Block, Grid, as_html, as_text, note_lines
+
+
+class NotedFrame(pd.DataFrame):
+    """Prints rounded, with its notes. Whatever is computed from it is a plain DataFrame."""
+
+    @property
+    def notes(self) -> list[str]:
+        """Sentences about the rows; the same as `attrs["notes"]`."""
+        return self.attrs.get("notes", [])
+
+    def _blocks(self) -> list[Block]:
+        """What to show, notes aside."""
+        rows = [[str(name), *map(str, row)] for name, row in self.iterrows()]
+        return [Grid([str(self.index.name), *map(str, self.columns)], rows)]
+
+    def _is_as_made(self) -> bool:
+        return list(self.columns) == self.attrs.get("columns")
+
+    def __repr__(self) -> str:
+        return (
+            as_text([*self._blocks(), *note_lines(self.notes)]) if self._is_as_made() else super().__repr__()
+        )
+
+    def _repr_html_(self) -> Any:
+        return (
+            as_html([*self._blocks(), *note_lines(self.notes)])
+            if self._is_as_made()
+            else super()._repr_html_()
+        )
