@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesfit.bayesian import generations
 from bayesfit.bayesian.predictive import Expectation
 from bayesfit.bayesian.priors import Prior
+from bayesfit.bayesian.traces import posterior_of
+from bayesfit.errors import InputError, listed
 from bayesfit.model import BuiltModel
 from bayesfit.native import Floats
 
@@ -53,6 +56,19 @@ def vectors_of(built: BuiltModel, posterior: xr.Dataset) -> Floats:
 
 def observed_data(built: BuiltModel) -> xr.Dataset:
     return _over_bins(built, [channel.counts for channel in built.channels.values()], {}, whole=True)
+
+
+def require_trace_of(built: BuiltModel, trace: Any, name: str) -> None:
+    """Refuse a trace of other parameters or other data."""
+    observed, posterior = generations.group(trace, "observed_data"), posterior_of(trace)
+    if missing := [free for free in built.free if free not in posterior]:
+        raise InputError(f"The trace {name!r} has no draws of {listed(missing)}. Sample this model.")
+    if (
+        observed is not None
+        and COUNTS in observed
+        and not np.array_equal(observed[COUNTS], observed_data(built)[COUNTS])
+    ):
+        raise InputError(f"The trace {name!r} was made from other data than the model has.")
 
 
 def log_prior(priors: list[Prior], posterior: xr.Dataset) -> xr.Dataset:

@@ -108,11 +108,8 @@ def scan(
     >>> found.rise.shape, round(found.levels[0.9], 3)
     ((11, 11), 4.605)
     """
-    built, names = built_of(model), [parameters] if isinstance(parameters, str) else list(parameters)
-    if len(names) not in _POINTS or len(set(names)) < len(names):
-        raise InputError(f"A scan takes one parameter or two different ones, not {names}.")
-    for name in names:
-        require_measurable(built, name)
+    built = built_of(model)
+    names = checked_names(built, parameters)
     points = _POINTS[len(names)] if points is None else points
     if not isinstance(points, numbers.Integral) or not 3 <= points <= 10_000 // 10 ** (len(names) - 1):
         raise InputError(
@@ -151,6 +148,15 @@ def scan(
         not faults,
         faults + notes,
     )
+
+
+def checked_names(built: BuiltModel, parameters: str | Sequence[str]) -> list[str]:
+    names = [parameters] if isinstance(parameters, str) else list(parameters)
+    if len(names) not in _POINTS or len(set(names)) < len(names):
+        raise InputError(f"A scan takes one parameter or two different ones, not {names}.")
+    for name in names:
+        require_measurable(built, name)
+    return names
 
 
 def require_measurable(built: BuiltModel, name: str) -> None:

@@ -17,6 +17,7 @@ _WORTH_REFINING = 12
 _MOST_MODES = 8
 _SCAN_POINTS = 24
 _IMPROVED = 2e-3
+_ALONG_THE_LINE = np.array([[0.05], [0.15], [0.3], [0.5], [0.7]])
 
 
 @dataclass(frozen=True)
@@ -58,19 +59,23 @@ def _distance(problem: Problem, a: Floats, b: Floats, metric: Floats) -> float:
 def _distinct(problem: Problem, points: list[Point], metric: Floats, smooth: bool) -> list[Point]:
     """The lowest of each group of points that no ridge separates."""
     routine, apart, ridge = (problem.guide, 0.3, 1e-3) if smooth else (problem.cost, 2.0, 0.3)
+    points = sorted(points, key=lambda point: point.value)
+    whitened = (
+        np.array([point.x[problem.free] for point in points]) @ np.linalg.inv(np.linalg.cholesky(metric)).T
+    )
     kept: list[Point] = []
+    near_a_kept_one = np.zeros(len(points), bool)
 
     def separate(point: Point, other: Point) -> bool:
-        if _distance(problem, point.x, other.x, metric) < apart:
-            return False
-        line = point.x + np.array([[0.05], [0.15], [0.3], [0.5], [0.7]]) * (other.x - point.x)
+        line = point.x + _ALONG_THE_LINE * (other.x - point.x)
         return bool(problem.values(line, routine).max() > point.value + ridge)
 
-    for point in sorted(points, key=lambda point: point.value):
+    for number, point in enumerate(points):
         if len(kept) == _MOST_MODES or (kept and not point.value < kept[0].value + _WORTH_REFINING):
             break
-        if all(separate(point, other) for other in kept):
+        if not near_a_kept_one[number] and all(separate(point, other) for other in kept):
             kept.append(point)
+            near_a_kept_one |= ((whitened - whitened[number]) ** 2).sum(axis=1) < apart**2
     return kept
 
 

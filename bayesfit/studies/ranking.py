@@ -145,11 +145,9 @@ def _pointwise(
         at_start = (Expectation.at(channel, built.space.start[None]) for channel in built.channels.values())
         return np.concatenate([expectation.log_density()[0] for expectation in at_start]), math.nan
     trace = sample(model, **{"predictive": True, **options}) if trace is None else trace
-    observed = generations.group(trace, "observed_data")
-    if generations.group(trace, "log_likelihood") is None or observed is None:
-        raise InputError(f"The trace of {name!r} has no log_likelihood. Sample with predictive=True.")
-    if not np.array_equal(observed[groups.COUNTS], groups.observed_data(built)[groups.COUNTS]):
-        raise InputError(f"The trace of {name!r} was made from other data than its model has.")
+    groups.require_trace_of(built, trace, name)
+    if generations.group(trace, "log_likelihood") is None:
+        raise InputError(f"The trace {name!r} has no log_likelihood. Sample with predictive=True.")
     notes += [f"The posterior of {name!r} cannot be trusted. {fault}" for fault in verdict(trace).faults]
     densities, shapes = generations.loo(trace)
     return densities, float(np.nanmax(shapes))

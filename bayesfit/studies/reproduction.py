@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from importlib import resources
 
 import numpy as np
@@ -12,13 +13,14 @@ from bayesfit.errors import InputError
 from bayesfit.files import PathLike
 from bayesfit.frequentist import FitResult, HomogeneityResult, fit, homogeneity_test
 from bayesfit.inputs import Binned
-from bayesfit.model import Channel, Model, Parameter, Simulation, Template, built_of
-from bayesfit.native import Floats
+from bayesfit.model import BuiltModel, Channel, Model, Parameter, Simulation, Template, built_of
+from bayesfit.native import Floats, Rebuilt
 from bayesfit.optimize.problem import problem_of
 from bayesfit.optimize.search import search
 from bayesfit.statistics.distribution import p_value
 from bayesfit.studies.checkpoint import Row
 from bayesfit.studies.examples import EXAMPLES, Example, example1
+from bayesfit.studies.toys import measured_like
 from bayesfit.studies.workers import Study, Where, Workers, whole_number
 
 CELL = ["sigma", "bins", "n_data", "n_simulated"]
@@ -52,8 +54,12 @@ def _model(sigma: float, bins: int, n_data: int, n_simulated: float, rng: np.ran
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Run(Rebuilt):
     cells: list[tuple[float, int, int, float]]
+
+    @cached_property
+    def _typical(self) -> BuiltModel:
+        return built_of(example1(seed=0).model(parameters=_SLOPE))
 
     def __call__(self, seed: int, number: int) -> Row:
         try:
@@ -62,7 +68,7 @@ class _Run:
             )
         except InputError as error:
             return {"failure": str(error)}
-        landscape = search(problem_of(built))
+        landscape = search(problem_of(measured_like(built, self._typical)))
         if not landscape.converged:
             return {"failure": "The search kept finding lower points."}
         return {"a": float(landscape.best.x[0]), "p": p_value(landscape.best.value, built.ndof)}

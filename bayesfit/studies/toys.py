@@ -79,10 +79,13 @@ class World:
         for name, (mean, sigma) in model.constraints.items() if self.outside_measurements else ():
             drawn = stream(seed, number, "constraint", name).normal(truth.get(name, mean), sigma)
             changes[name] = {"constraint": (drawn, sigma)}
-        toy = replace(model.with_parameters(changes), channels=channels)
-        # What can be measured follows from the formulas, and is slow to work out anew.
-        vars(toy)["measurability"] = model.measurability
-        return toy
+        return measured_like(replace(model.with_parameters(changes), channels=channels), model)
+
+
+def measured_like(built: BuiltModel, other: BuiltModel) -> BuiltModel:
+    """The model, told what can be measured by another with the same formulas: that is slow to work out."""
+    vars(built)["measurability"] = other.measurability
+    return built
 
 
 def fingerprint(built: BuiltModel) -> list[Any]:
