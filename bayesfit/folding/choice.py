@@ -68,8 +68,10 @@ def _compressed(
 ) -> Compressed | None:
     bins = len(source.counts)
     if weight.linear:
-        fits = len(weight.linear.factors) ** 2 * bins <= _MOST_ENTRIES
-        return MomentFold(weight, weight.linear, source, executor) if fits else None
+        if len(weight.linear.factors) ** 2 * bins > _MOST_ENTRIES:
+            return None
+        exact = MomentFold(weight, weight.linear, source, executor)
+        return exact if np.isfinite(exact.moments).all() or not weight.names else None
     entries = min(_ENTRIES_PER_EVENT * max(source.counts.sum(), _FEW_EVENTS), _MOST_ENTRIES)
     for share in _SHARES_OF_THE_BOX if isinstance(source, Held) else (1,):
         for form in weight.smooth:
@@ -77,7 +79,7 @@ def _compressed(
             most_nodes = entries / len(matrix_terms(len(form.factors))) / max(bins, 16)
             if grid := plan(form, low, high, space.shrunk(share), tolerance, most_nodes):
                 fold = InterpolatedFold(weight, form, grid, source, executor)
-                if not fold.moments.any():
+                if not (fold.moments.any() and np.isfinite(fold.moments).all()):
                     return None
                 points: Floats = np.vstack([space.start, space.draw(np.random.default_rng(1), 2)])
                 return fold if fold.agrees_with_events(points, executor) else None

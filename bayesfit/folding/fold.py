@@ -68,7 +68,12 @@ class EventFold(Fold):
 
     def _bind(self) -> Routine:
         parts, outputs = self.weight.kernel
-        return kernels.per_bin(outputs, self.events.block(parts), self.events.offsets)
+        columns = self.events.block(parts)
+        if not all(np.isfinite(row).all() for row in columns):
+            del columns
+            parts, outputs = self.weight.literal_kernel
+            columns = self.events.block(parts)
+        return kernels.per_bin(outputs, columns, self.events.offsets)
 
     def resampled(self, rng: np.random.Generator) -> Fold:
         twin = copy.copy(self)

@@ -69,6 +69,14 @@ class Weight:
         return parts, with_derivatives(numbered([lean], parts, self.names)[0], len(self.names))
 
     @functools.cached_property
+    def literal_kernel(self) -> tuple[list[Expr], list[Expr]]:
+        """The same for parts that are not all finite: regrouping would turn (a − x)/0 into ∞ − ∞."""
+        lean = lowered(self.expression)
+        parts = event_parts([lean])
+        (weight,) = numbered([lean], parts, self.names)
+        return parts, [weight, *derivatives(weight, range(len(self.names)), finite=False)]
+
+    @functools.cached_property
     def linear(self) -> Form | None:
         """The form with no variables, if the weight is linear in functions of the parameters."""
         if self.opaque:

@@ -39,7 +39,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
     "arcsin": lambda f, x: (1 / apply("sqrt", 1 - x * x),),
     "arccos": lambda f, x: (-1 / apply("sqrt", 1 - x * x),),
     "arctan": lambda f, x: (1 / (1 + x * x),),
-    "arctan2": lambda f, y, x: (x / (x * x + y * y), -y / (x * x + y * y)),
+    "arctan2": lambda f, y, x: tuple(apply("gate", z, 1 / (x * x + y * y)) for z in (x, -y)),
     "hypot": lambda f, x, y: (apply("gate", x, 1 / f), apply("gate", y, 1 / f)),
     "sinh": lambda f, x: (apply("cosh", x),),
     "cosh": lambda f, x: (apply("sinh", x),),
@@ -54,16 +54,38 @@ _PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
 
 # These can meet 0 × ∞ at ordinary events, as sqrt(a * x) and exp(-a / x) do at x = 0.
 _GATED = {"gate", "power", "power_by_log", "sqrt", "cbrt", "exp", "arcsin", "arccos", "arccosh"}
+_GATED |= {"expm1", "tanh", "arctan", "arctan2", "erf", "erfc"}
+_POLYNOMIAL = {"column", "add", "subtract", "negative", "multiply"}
 
 
-def _chain(node: Expr, partials: Sequence[Expr], inner: Sequence[Expr]) -> Expr:
-    polynomial = node.op == "power" and node.args[1].op == "constant" and node.args[1].value >= 1
-    product = "gate" if node.op in _GATED and not polynomial else "multiply"
+def _is_polynomial(node: Expr) -> bool:
+    if node.op == "power":
+        return node.args[1].op == "constant" and node.args[1].value >= 1
+    return node.op in _POLYNOMIAL
+
+
+def _gated(nodes: Sequence[Expr]) -> set[Expr]:
+    """The nodes whose chain rule must let zero win over infinity, which costs time.
+
+    A quotient needs it if its denominator can overflow, as in the turn-on curve 1 / (1 + exp(-x / s)).
+    """
+    steep: set[Expr] = set()
+    for node in nodes:
+        if node.has_column and (not _is_polynomial(node) or steep.intersection(node.args)):
+            steep.add(node)
+    return {
+        node
+        for node in nodes
+        if (node.op in _GATED and not _is_polynomial(node)) or (node.op == "divide" and node.args[1] in steep)
+    }
+
+
+def _chain(product: str, partials: Sequence[Expr], inner: Sequence[Expr]) -> Expr:
     terms = [apply(product, a, b) for a, b in zip(partials, inner, strict=False) if ZERO not in (a, b)]
     return sum(terms[1:], terms[0]) if terms else ZERO
 
 
-def _step(node: Expr, partials: Sequence[Expr], inner: Sequence[Expr]) -> Expr:
+def _step(node: Expr, product: str, partials: Sequence[Expr], inner: Sequence[Expr]) -> Expr:
     match node.op:
         case "add":
             return inner[0] if inner[1] is ZERO else inner[1] if inner[0] is ZERO else inner[0] + inner[1]
@@ -75,14 +97,16 @@ def _step(node: Expr, partials: Sequence[Expr], inner: Sequence[Expr]) -> Expr:
             return apply("where", node.args[0], inner[1], inner[2])
         case "minimum" | "maximum":
             return apply("where", apply("equal", node, node.args[0]), inner[0], inner[1])
-    return _chain(node, partials, inner)
+    return _chain(product, partials, inner)
 
 
-def derivatives(expression: Expr, names: Sequence[Any]) -> list[Expr]:
-    """The derivative by each named parameter."""
+def derivatives(expression: Expr, names: Sequence[Any], *, finite: bool = True) -> list[Expr]:
+    """The derivative by each named parameter. `finite` says that the columns are."""
+    nodes = walk([expression])
+    gated = _gated(nodes) if finite else set(nodes)
     found: dict[Expr, dict[Any, Expr]] = {}
     made: set[Expr] = set()
-    for node in walk([expression]):
+    for node in nodes:
         if node.op == "parameter":
             found[node] = {node.value: ONE}
         elif not node.has_parameter or node.op in STEPS:
@@ -90,8 +114,9 @@ def derivatives(expression: Expr, names: Sequence[Any]) -> list[Expr]:
         else:
             partials = _PARTIALS[node.op](node, *node.args) if node.op in _PARTIALS else ()
             reached = dict.fromkeys(name for arg in node.args for name in found[arg])
+            product = "gate" if node in gated else "multiply"
             found[node] = {
-                name: _step(node, partials, [found[arg].get(name, ZERO) for arg in node.args])
+                name: _step(node, product, partials, [found[arg].get(name, ZERO) for arg in node.args])
                 for name in reached
             }
             made.update(found[node].values())

@@ -1,6 +1,7 @@
 """Separating what depends on the events alone from what depends on the parameters."""
 
 import functools
+import operator
 from collections.abc import Sequence
 
 from bayesfit.formulas.expression import (
@@ -90,8 +91,8 @@ def _combine(node: Expr, parts: Sequence[Terms], expand: bool) -> Terms | None:
             return [(-h, f) if f is ONE else (h, -f) for h, f in parts[0]]
         case "multiply" if expand or min(map(len, parts)) == 1:
             return _product(parts[0], parts[1])
-        case "divide" if len(parts[1]) == 1:
-            return _product(parts[0], parts[1], "divide")
+        case "divide":
+            return _product(parts[0], parts[1] if len(parts[1]) == 1 else [(ONE, node.args[1])], "divide")
         case "where" if not node.args[0].has_parameter:
             return _choice(node.args[0], parts[1], parts[2])
         case "power" if expand and node.args[1].op == "constant" and node.args[1].value in (2, 3, 4):
@@ -123,11 +124,32 @@ def _is_closed(node: Expr) -> bool:
     return not node.has_parameter or not node.has_column or node.op in STEPS
 
 
+class _PartCounter:
+    """Counts event parts and remembers them as bits, so that a growing expression is walked only once."""
+
+    def __init__(self) -> None:
+        self._bits: dict[Expr, int] = {}
+        self._parts = 0
+
+    def __call__(self, root: Expr) -> int:
+        bits = self._bits
+        for node in walk([root], lambda node: node in bits or _is_fixed(node)):
+            if node in bits:
+                continue
+            if node.has_parameter:
+                bits[node] = functools.reduce(operator.or_, (bits[arg] for arg in node.args), 0)
+            else:
+                bits[node] = len(event_parts([node])) << self._parts
+                self._parts += 1
+        return bits[root].bit_count()
+
+
 def regrouped(expression: Expr) -> Expr:
     """An equal expression with fewer event parts, where there is one: a·L/E becomes a·(L/E)."""
     new: dict[Expr, Expr] = {}
     terms: dict[Expr, Terms] = {}
     chosen: set[Expr] = set()
+    count_parts = _PartCounter()
     for node in walk([expression], _is_closed):
         if _is_closed(node):
             new[node], terms[node] = node, [(ONE, node) if node.has_parameter else (node, ONE)]
@@ -143,7 +165,7 @@ def regrouped(expression: Expr) -> Expr:
             # The branch not taken has h = 0, and its f may be NaN.
             products = [apply("gate" if node in chosen else "multiply", h, f) for h, f in terms[node]]
             candidate = sum(products[1:], products[0])
-            if len(event_parts([candidate])) < len(event_parts([plain])):
+            if count_parts(candidate) < count_parts(plain):
                 new[node] = candidate
     return new[expression]
 

@@ -19,6 +19,9 @@ from bayesfit.model.model import Model, input_files
 
 FORMAT = 1
 
+# The time and memory that tomllib needs grow with the square of the number of dots in a key.
+_ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){200}""")
+
 # The first argument's name says which class a table of keys stands for.
 _TABLES: dict[str, Callable[..., Any]] = {"file": TextTable}
 _HISTOGRAMS: dict[str, Callable[..., Any]] = {"table": BinnedTable, "values": Binned}
@@ -78,10 +81,13 @@ def _read(file: Path) -> dict[str, Any]:
             f"{file.name} is over the limit of {limits.ANALYSIS_FILE_BYTES:,} bytes for an analysis file."
         )
     text = decode_text(data, file.name)
+    too_deep = InputError(f"{file.name} nests lists or tables too deeply.")
+    if _ENDLESS_KEY.search(text):
+        raise too_deep
     try:
         return tomllib.loads(text)
     except RecursionError:
-        raise InputError(f"{file.name} nests lists or tables too deeply.") from None
+        raise too_deep from None
     except ValueError as error:
         raise InputError(f"{file.name} is not valid TOML: {error}.{_advice(text, str(error))}") from None
 

@@ -1,6 +1,7 @@
 """The syntax of a prior given as text. It is parsed and never run."""
 
 import ast
+import math
 from dataclasses import dataclass
 
 from bayesfit.errors import InputError, suggest
@@ -42,11 +43,15 @@ def parse_prior(text: str) -> PriorCall:
         )
 
     def number(node: ast.expr) -> float:
-        return (
-            Scope((), {}).expression(ast.unparse(node), f"the prior {text!r}, which takes only numbers").value
-        )
+        source = ast.get_source_segment(text.strip(), node) or ""
+        value = Scope((), {}).expression(source, f"the prior {text!r}, which takes only numbers").value
+        if math.isnan(value):
+            raise InputError(f"In the prior {text!r}, {source} is not a number.")
+        return value
 
     options = {item.arg or "**": number(item.value) for item in call.keywords}
+    if len(options) < len(call.keywords):
+        raise InputError(f"The prior {text!r} gives an argument twice.")
     if unusable := options.keys() & {"**", "shape", "size", "dtype"}:
         raise InputError(f"The prior {text!r} is for one number, and takes no {min(unusable)!r}.")
     return PriorCall(call.func.id, tuple(map(number, call.args)), options)

@@ -143,11 +143,15 @@ def test_kernels_and_compression_give_numpys_values_and_derivatives(seed, algebr
         "where(y > 0, y**a, 1 + b * y)",
         "1 + sqrt(a * n) + exp(-a / n)",
         "(1 + a * x + b * y)**4 / (x * a)",
+        "x + a / (1 + exp(1000 * (y - b))) + 1 / cosh(900 * a * y)",
+        "1 / (1 + a / n) + tanh(b / n) + arctan2(b, x / n)",
+        "1 + a / (y + (b + x) / n)",
+        "where(n >= b, a + b, arcsin(x))",
     ],
 )
-def test_weights_whose_terms_are_awkward_to_separate(text):
+def test_weights_whose_terms_are_awkward_to_separate_or_infinite(text):
     def function(values):
-        return eval(text, {name: getattr(np, name) for name in ("where", "exp", "sqrt")}, values)
+        return eval(text, dict(vars(np)), values)
 
     with np.errstate(all="ignore"):
         assert check_folds(text, function) >= 2

@@ -13,7 +13,17 @@ from typing import Any
 from llvmlite import ir
 
 from bayesfit.folding.kernels import elementary
-from bayesfit.folding.kernels.lanes import DOUBLE, DOUBLES, INT32, WIDTH, WORD, WORDS, Lanes, broadcast
+from bayesfit.folding.kernels.lanes import (
+    DOUBLE,
+    DOUBLES,
+    INT32,
+    WIDTH,
+    WORD,
+    WORDS,
+    Lanes,
+    broadcast,
+    declared,
+)
 from bayesfit.formulas.expression import Expr, walk
 
 ENTRY = "kernel"
@@ -81,6 +91,37 @@ _INSTRUCTIONS: dict[str, Callable[..., Lanes]] = {
 }
 
 
+# These take dozens of instructions each. Past a number of them, writing each out in place would make
+# compilation take minutes, so they become functions of the module.
+_LONG = {"exp", "log", "sin", "cos", "power", "power_by_log", "remainder", "floor_divide"}
+_MOST_IN_PLACE = 100
+
+
+def _is_long(node: Expr) -> bool:
+    if node.op == "power" and node.args[1].op == "constant":
+        return not (2 * node.args[1].value).is_integer()
+    return node.op in _LONG or (bool(node.args) and node.op not in _INSTRUCTIONS)
+
+
+def _operation(op: str, args: Sequence[Lanes]) -> Lanes:
+    if op in ("sin", "cos"):
+        return elementary.sin_and_cos(args[0])[op == "cos"]
+    if op in _INSTRUCTIONS:
+        return _INSTRUCTIONS[op](*args)
+    return args[0].libm(op.replace("arc", "a"), *args[1:])
+
+
+def _called(op: str, args: Sequence[Lanes]) -> Lanes:
+    builder = args[0].builder
+    function = declared(builder.module, f"lanes.{op}", DOUBLES, len(args))
+    if not function.blocks:
+        function.linkage = "internal"
+        function.attributes.add("nounwind")
+        inner = ir.IRBuilder(function.append_basic_block())
+        inner.ret(_operation(op, [Lanes(inner, arg) for arg in function.args]).value)
+    return Lanes(builder, builder.call(function, [arg.value for arg in args]))
+
+
 class _Writer:
     """One function under construction."""
 
@@ -92,6 +133,7 @@ class _Writer:
         self._context, self._parameters, self.out = function.args
         self.columns, self.stride = self.field(1), self.field(2)
         self._outputs, self._nodes = outputs, walk(outputs)
+        self._in_place = sum(map(_is_long, self._nodes)) <= _MOST_IN_PLACE
         self._values: dict[Expr, Lanes] = {}
         self._waves: dict[Expr, tuple[Lanes, Lanes]] = {}
         for node in self._nodes:
@@ -143,6 +185,8 @@ class _Writer:
 
     def _instruction(self, node: Expr, row: Any) -> Lanes:
         builder, args = self.builder, [self._values[arg] for arg in node.args]
+        if not self._in_place and _is_long(node):
+            return _called(node.op, args)
         match node.op:
             case "constant":
                 return Lanes(builder, ir.Constant(DOUBLES, [node.value] * WIDTH))
@@ -159,9 +203,7 @@ class _Writer:
                 if node.args[0] not in self._waves:
                     self._waves[node.args[0]] = elementary.sin_and_cos(args[0])
                 return self._waves[node.args[0]][node.op == "cos"]
-        if node.op in _INSTRUCTIONS:
-            return _INSTRUCTIONS[node.op](*args)
-        return args[0].libm(node.op.replace("arc", "a"), *args[1:])
+        return _operation(node.op, args)
 
     def source(self) -> str:
         self.builder.ret(DOUBLE(0))
