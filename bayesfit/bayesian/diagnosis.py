@@ -179,7 +179,8 @@ def verdict(trace: Any) -> Verdict:
         )
     if divergences > _DIVERGENT[0]:
         (faults if divergences > _DIVERGENT[1] * total else warnings).append(
-            f"{divergences:,} of {total:,} draws diverged, so part of the posterior may be missing. Raise target_accept "
+            f"{divergences:,} of {total:,} draws diverged, so part of the posterior may be "
+            "missing. Raise target_accept "
             "to 0.99, and choose bounds within which every bin's prediction stays positive."
         )
     if record.draws and total < record.draws:

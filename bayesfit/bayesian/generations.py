@@ -44,6 +44,14 @@ def compile_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return chosen
 
 
+def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
+    """Prepare a step method for a chain that is run without `pm.sample`."""
+    if hasattr(step, "setup_chain"):
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+
+
 def is_trace(trace: Any) -> bool:
     return group(trace, "posterior") is not None
 

@@ -1,5 +1,6 @@
 """Each parameter's prior: a distribution or flat, times its constraint, cut off at its bounds."""
 
+import inspect
 import math
 import warnings
 from dataclasses import dataclass
@@ -129,9 +130,20 @@ class Prior:
 def _distribution(name: str, prior: Any) -> Any:
     if isinstance(prior, str):
         call = parse_prior(prior)
+        make = getattr(pm, call.name).dist
+        # PyMC passes over arguments that it does not know, such as a misspelt sigma.
+        known = [
+            p.name
+            for p in inspect.signature(make).parameters.values()
+            if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+        ]
+        if len(call.args) > len(known) or call.options.keys() - set(known):
+            raise InputError(
+                f"The prior {prior!r} of {name!r} has the wrong arguments: {call.name} takes {listed(known) or 'none'}."
+            )
         try:
             options = {key: np.float64(value) for key, value in call.options.items()}
-            return getattr(pm, call.name).dist(*map(np.float64, call.args), **options)
+            return make(*map(np.float64, call.args), **options)
         except (TypeError, ValueError, AssertionError) as error:
             raise InputError(f"The prior {prior!r} of {name!r} has the wrong arguments: {error}") from None
     if prior.ndim or not prior.dtype.startswith("float"):
@@ -150,6 +162,8 @@ def _support(name: str, dist: Any) -> tuple[float, float]:
     except (ValueError, RuntimeError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"The prior of {name!r} is no valid distribution: it needs {reason}.") from None
+    if type(dist.owner.op).__name__ == "LogitNormal":
+        return 0.0, 1.0  # PyMC gives it no transform
     if transform is None:
         return -math.inf, math.inf
     if transform is transforms.circular:

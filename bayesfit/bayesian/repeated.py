@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pymc as pm
 
-from bayesfit.bayesian.generations import compile_options
+from bayesfit.bayesian.generations import begin_chain, compile_options
 from bayesfit.bayesian.graph import pymc_model
 from bayesfit.bayesian.modes import Posterior, modes_of
 from bayesfit.bayesian.op import slot_for
@@ -46,7 +46,7 @@ class ToySampler:
             logp_dlogp_func=self._gradient,
             initial_point=point,
         )
-        step.set_rng(rng)
+        begin_chain(step, rng, tune, draws)
         chain, divergences = np.empty((len(self._names), draws)), 0
         for number in range(-tune, draws):
             if number == 0:

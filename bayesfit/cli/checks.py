@@ -174,7 +174,8 @@ def reproduce(
         write_paper_figure(paths[-1], found)
         test = found.true_test
         typer.echo(
-            f"{found.example.title}. True histograms: {test.statistic:.2f}, ndof {test.ndof}, p-value {probability(test.p_value)}."
+            f"{found.example.title}. True histograms: {test.statistic:.2f}, ndof {test.ndof}, "
+            f"p-value {probability(test.p_value)}."
         )
         show(found.fit)
         valid.append(found.fit.valid)

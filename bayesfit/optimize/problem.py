@@ -55,11 +55,10 @@ class Problem:
         """The problem with some more parameters fixed."""
         start = self.start.copy()
         start[places] = values
+        moving = np.ones(len(start), bool)
+        moving[places] = False
         return replace(
-            self,
-            start=start,
-            free=np.setdiff1d(self.free, places),
-            stepped=np.setdiff1d(self.stepped, places),
+            self, start=start, free=self.free[moving[self.free]], stepped=self.stepped[moving[self.stepped]]
         )
 
     def clipped(self, x: Floats) -> Floats:

@@ -171,7 +171,8 @@ class Calibration(Displayed):
                         remedy = " Widen them, or use feldman_cousins." if found < level else ""
                         notes.append(
                             f"The {percent(level)} {words} intervals of {name!r} "
-                            f"{'under' if found < level else 'over'}-cover: they hold the truth in {found:.1%} of the toys.{remedy}"
+                            f"{'under' if found < level else 'over'}-cover: they hold the truth in "
+                            f"{found:.1%} of the toys.{remedy}"
                         )
         for name, row in self.table.iterrows():
             if abs(row["bias"]) > max(_SIGNIFICANT * row["bias_error"], 0.2 * row["spread"]):

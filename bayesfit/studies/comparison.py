@@ -104,7 +104,8 @@ def compare_intervals(fit: FitResult, trace: Any, *, kind: str = "hdi") -> pd.Da
         if gap > max(_APART, 2.5 * ess ** (-1 / 3) if kind == "hdi" else 5 * ess**-0.5):
             by = f"by {gap:.0%} of the half-width" if math.isfinite(gap) else "since one has no end"
             notes.append(
-                f"The intervals of {name!r} differ {by}. Likely cause: {_cause(fit, record, scalars, pulls, name, draws)}."
+                f"The intervals of {name!r} differ {by}. Likely cause: "
+                f"{_cause(fit, record, scalars, pulls, name, draws)}."
             )
     table = IntervalTable(pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS, dtype=np.float64))
     table.index.name = "parameter"

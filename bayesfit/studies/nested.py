@@ -212,7 +212,8 @@ def _require_same_simulation(null: BuiltModel, wider: BuiltModel, toys: bool) ->
                 or not np.array_equal(own.entries, other.entries)
             ):
                 raise InputError(
-                    f"For toys, the alternative needs the null's sample {sample.name!r} under the same name and with the "
+                    f"For toys, the alternative needs the null's sample {sample.name!r} under the "
+                    "same name and with the "
                     "same events. Or give the null as values of the alternative's parameters."
                 )
 
@@ -225,7 +226,8 @@ def _doubts(
     held = held or {name: at_null[name] for name in wider.free if name in at_null and name not in null.free}
     if unknown := [name for name in wider.free if name not in at_null]:
         return [
-            f"If the null has {listed(unknown)} on a bound or without effect, the χ² law does not hold. Then ask for toys."
+            f"If the null has {listed(unknown)} on a bound or without effect, the χ² law does not "
+            "hold. Then ask for toys."
         ]
     notes = [
         f"The null puts {name!r} on its bound, {remedy}"

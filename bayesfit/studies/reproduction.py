@@ -117,9 +117,11 @@ class Table1(Displayed):
             ]
             rows.append([*(f"{row[name]:g}" for name in CELL), *pairs, f"{row['failed']:.0f}"])
         return [
-            f"Table 1 from {counted(self.runs, 'run')} per cell (seed {self.seed}), with the paper's values in brackets:",
+            f"Table 1 from {counted(self.runs, 'run')} per cell (seed {self.seed}), with the "
+            "paper's values in brackets:",
             Grid([*CELL, "mean", "error up", "error down", "size in %", "failed"], rows),
-            f"* {apart.to_numpy().sum()} of {apart.size} numbers differ by over 0.04 in the mean, 0.01 + 15% in an error, or "
+            f"* {apart.to_numpy().sum()} of {apart.size} numbers differ by over 0.04 in the mean, "
+            "0.01 + 15% in an error, or "
             "one point in the size."
             + f" These margins are meant for {FULL_RUNS:,} runs."
             * (self.runs < FULL_RUNS),

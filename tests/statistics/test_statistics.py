@@ -130,7 +130,9 @@ def test_an_impossible_prediction_costs_infinity_without_nan(name, bad):
 
 def test_a_vanishing_variance_is_a_limit():
     n, w = [30, 50, 20, 41], np.array([41.0, 37, 33, 40])
-    assert evaluate("median", n, w, 0 * w, 100)[0] == pytest.approx(evaluate("median", n, w, 1e-9 * w, 100)[0])
+    assert evaluate("median", n, w, 0 * w, 100)[0] == pytest.approx(
+        evaluate("median", n, w, 1e-9 * w, 100)[0]
+    )
 
 
 def test_all_data_in_one_bin():

@@ -1,0 +1,29 @@
+"""The long studies behind the figures in docs/calibration.md: python -m tests.measurements NAME..."""
+
+import argparse
+import time
+
+from bayesfit import progress
+from tests.measurements import bounds, calibration, fits, statistics
+
+STUDIES = {
+    "fits": fits.report,
+    "nuts": fits.report_nuts,
+    "generator": calibration.against_the_generator,
+    "channels": calibration.ten_channels,
+    "coverage": calibration.both_kinds_of_interval,
+    "statistics": statistics.report,
+    "thin": statistics.report_thin_bins,
+    "bounds": bounds.report,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="+", choices=list(STUDIES))
+    parser.add_argument("--checkpoint", help="a folder in which to save toys, and from which to go on")
+    arguments = parser.parse_args()
+    for name in arguments.names:
+        began = time.perf_counter()
+        with progress.showing():
+            STUDIES[name](arguments.checkpoint)
+        print(f"({name}: {time.perf_counter() - began:.0f} s)\n", flush=True)

@@ -1,0 +1,72 @@
+"""What users' programs rely on. A name or an argument may be added here, and never changed or removed."""
+
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+import bayesfit as bf
+
+SIGNATURES = {
+    "Binned": "values variances | entries",
+    "BinnedTable": "table | values errors entries",
+    "Channel": "| data bins samples select data_weight exclude merge",
+    "MinuitCost": "model |",
+    "Model": "channels | parameters define statistic fold derived executor",
+    "Parameter": "start | bounds constraint prior fixed label",
+    "Simulation": "events | weight select scale per_bin",
+    "Template": "histogram | scale per_bin",
+    "TextTable": "file | names separator decimal encoding",
+    "calibrate": "model | toys values seed executor cl intervals sample draws tune checkpoint progress",
+    "compare_intervals": "fit trace | kind",
+    "feldman_cousins": "model parameter | cl side toys seed executor trace checkpoint progress",
+    "find_map": "model |",
+    "fit": "model | cl intervals start derived",
+    "homogeneity_test": "data simulated | statistic",
+    "load": "path | executor",
+    "log_likelihood": "model values |",
+    "nested_test": "null alternative | toys seed executor checkpoint progress",
+    "rank_models": "models | loo traces seed",
+    "sample": "model | draws tune chains seed predictive",
+    "scan": "model parameters | cl points ranges",
+    "to_pymc": "model |",
+    "verdict": "trace |",
+}
+
+
+def test_the_public_names():
+    assert set(bf.__all__) == {
+        *SIGNATURES,
+        "FitResult",
+        "InputError",
+        "examples",
+        "plot",
+        "statistics",
+        "tensor",
+    }
+    assert bf.statistics.__all__ == bf.tensor.__all__ == ["median_chi2"]
+    assert bf.examples.__all__ == ["Example", "example1", "example2"]
+    assert issubclass(bf.InputError, ValueError)
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_the_arguments(name):
+    positional, by_keyword = (part.split() for part in SIGNATURES[name].split("|"))
+    arguments = inspect.signature(getattr(bf, name)).parameters.values()
+    assert [item.name for item in arguments if item.kind is item.POSITIONAL_OR_KEYWORD] == positional
+    assert set(by_keyword) <= {item.name for item in arguments if item.kind is item.KEYWORD_ONLY}
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "import bayesfit",
+        "import bayesfit.cli as c, contextlib\nwith contextlib.suppress(SystemExit): c.main(['--help'])",
+        "import bayesfit as bf; m = bf.examples.example1(seed=1).model(); bf.fit(m); bf.calibrate(m, toys=2)",
+    ],
+)
+def test_heavy_libraries_load_only_when_needed(code):
+    check = "\nimport sys; print(sorted({'pymc', 'pytensor', 'arviz', 'matplotlib'} & set(sys.modules)))"
+    done = subprocess.run([sys.executable, "-c", code + check], capture_output=True, text=True, check=True)
+    assert done.stdout.splitlines()[-1] == "[]"
