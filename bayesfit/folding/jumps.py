@@ -43,7 +43,8 @@ def jumping_parameters(
                 return False
             left, right = points[changes.argmax() :][:2]
             points = [left, at(name, (left[0] + right[0]) / 2), right]
-        return True
+        # At a pole the change grows without end.
+        return bool(_changes(points).max() < whole / _SMALLEST_JUMP)
 
     ranges = zip(space.names, space.low, space.high, strict=True)
     return tuple(name for name, low, high in ranges if name in weight.stepped or jumps(name, low, high))

@@ -79,7 +79,8 @@ def parse(text: str) -> Expr:
 class _Parser:
     def __init__(self, text: str) -> None:
         self._quoted: dict[str, str] = {}
-        self._source = _QUOTED_OR_COMMENT.sub(self._stand_in, text)
+        # Text pasted from a paper or a web page has non-breaking and thin spaces.
+        self._source = re.sub(r"[^\S\r\n]", " ", _QUOTED_OR_COMMENT.sub(self._stand_in, text))
 
     def _stand_in(self, match: re.Match[str]) -> str:
         if match[1] is None:

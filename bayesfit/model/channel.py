@@ -72,7 +72,7 @@ class BuiltChannel:
     def grouped(self, values: Floats) -> Floats:
         """Sums over each group of values per bin."""
         used = self.target >= 0
-        return np.bincount(self.target[used], values[used], self.size)
+        return np.bincount(self.target[used], values[used], self.size).astype(np.float64, copy=False)
 
     def predicted(self, values: Floats) -> Floats:
         """The rows W and V over the groups."""

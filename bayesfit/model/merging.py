@@ -13,7 +13,7 @@ def effective_events(sumw: Floats, sumw2: Floats) -> Floats:
     It is rounded, so that 25 events of equal weight count as 25 whatever the weight and the order of the sum.
     """
     with np.errstate(all="ignore"):
-        return np.round(np.where(sumw > 0, sumw / sumw2 * sumw, 0.0), 6)
+        return np.where(sumw > 0, np.round(sumw / sumw2 * sumw, 6), 0.0)
 
 
 def merged_groups(

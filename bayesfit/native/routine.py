@@ -78,7 +78,8 @@ def _word(field: "int | NDArray[Any] | Routine") -> int:
 
 
 def _view(address: int, size: int) -> Floats:
-    return np.frombuffer((ctypes.c_double * size).from_address(address)) if size else np.empty(0)
+    memory: Any = (ctypes.c_double * size).from_address(address)
+    return np.frombuffer(memory) if size else np.empty(0)
 
 
 @intrinsic

@@ -198,6 +198,12 @@ def test_a_moving_threshold_is_measured(weight, build, data):
     assert best.values["a"] == pytest.approx(0.7, abs=0.1)
 
 
+def test_a_pole_is_no_threshold(build):
+    parameters = {"a": bf.Parameter(0.7), "b": bf.Parameter(1.1)}
+    model = build(weight=lambda t, a, b: t / float(a) + stats.norm.pdf(t, 0.5, b), parameters=parameters)
+    assert built_of(model).stepped == ()
+
+
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_reference_cases_as_histograms(case):
     data = bf.Binned(case["counts"], case.get("data_sumw2"), entries=case.get("n_data"))
