@@ -59,7 +59,7 @@ def median_chi2(counts: Any, sumw: Any, sumw2: Any, n_simulated: Any) -> Any:
         ones = np.ones(known[0].shape)
         checked_arrays(known[0], ones, ones, 1.0 if known[3] is None else float(known[3]))
 
-    size = CheckAndRaise(ValueError, "counts, sumw and sumw2 must have one shape.")(
+    size: Any = CheckAndRaise(ValueError, "counts, sumw and sumw2 must have one shape.")(
         arrays[0].size, *(pt.eq(arrays[0].shape, array.shape).all() for array in arrays[1:])
     )
     observed, predicted, variance, events = (tensor.ravel().astype("float64") for tensor in (*arrays, events))

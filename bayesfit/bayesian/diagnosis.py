@@ -166,7 +166,7 @@ def verdict(trace: Any) -> Verdict:
     divergences = int(sampler["diverging"].sum()) if sampler is not None and "diverging" in sampler else 0
     r_hat, ess = float(max(r_hats.values())), float(min(sizes.values()))
 
-    faults, warnings = list(record.faults), []
+    faults, warnings = list(record.faults), list[str]()
     if unmixed := [name for name, value in r_hats.items() if value > _R_HAT[0]]:
         (faults if r_hat > _R_HAT[1] else warnings).append(
             f"The chains disagree on {listed(unmixed)}: R̂ reaches {r_hat:.3f}, and should be at most {_R_HAT[0]}. "

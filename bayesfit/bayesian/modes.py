@@ -28,7 +28,8 @@ def _compiled(built: BuiltModel, log_density: Callable[[dict[str, Any]], Any]) -
     """From the whole vector to −2 × a log density of the parameters, and its gradient."""
     vector = pt.dvector("parameters")
     cost = -2 * log_density({name: vector[j] for j, name in enumerate(built.parameters)})
-    return pytensor.function([vector], [cost, pytensor.grad(cost, vector)], **compile_options({}))
+    outputs: list[Any] = [cost, pytensor.grad(cost, vector)]
+    return pytensor.function([vector], outputs, **compile_options({}))
 
 
 def _sum(first: Routine | None, second: Sloped | None, size: int) -> Routine:

@@ -35,10 +35,10 @@ class StatisticOp(Differentiable):
         return "BayesfitStatistic"
 
     def value(self, vector: Any) -> Any:
-        return self(pytensor.shared(np.array(self.slot.token, dtype=np.int64)), vector)[0]
+        return self.make_node(pytensor.shared(np.array(self.slot.token, dtype=np.int64)), vector).outputs[0]
 
-    def make_node(self, token: Any, vector: Any) -> Apply:
-        vector = pt.as_tensor_variable(vector).astype("float64")
+    def make_node(self, *inputs: Any) -> Apply:
+        token, vector = inputs[0], pt.as_tensor_variable(inputs[1]).astype("float64")
         return Apply(self, [token, vector], [pt.dscalar(), vector.type()])
 
     def perform(self, _node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:

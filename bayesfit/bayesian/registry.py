@@ -67,7 +67,7 @@ def _table_address(_typing: Any) -> Any:
 @register_jitable
 def address_of(token: int) -> int:
     """In compiled code, the address of the routine that has this token."""
-    start = _table_address()  # type: ignore[call-arg]
+    start: int = _table_address()  # type: ignore[call-arg]
     table = ints_at(start, (ints_at(start, 1)[0], 2))
     for row in range(1, len(table)):
         if table[row, 0] == token:

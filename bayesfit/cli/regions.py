@@ -111,7 +111,7 @@ def limit(
         seed=seed,
         executor=where,
         trace=draws,
-        checkpoint=folder,  # type: ignore[arg-type]
+        checkpoint=folder,
     )
     write_csv(folder / "belt.csv", found.belt.reset_index())
     show(found)

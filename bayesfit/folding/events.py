@@ -94,5 +94,9 @@ class Events:
         rows = (
             np.sort(rng.integers(self.size, size=rng.poisson(self.size))) if self.size else np.empty(0, int)
         )
+        return self.only(rows)
+
+    def only(self, rows: Ints) -> "Events":
+        """The events with these numbers, which must not decrease."""
         columns = {key: values[rows] for key, values in self.columns.items()}
         return Events(columns, np.searchsorted(rows, self.offsets).astype(np.int64))

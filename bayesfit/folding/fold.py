@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesfit.errors import InputError
 from bayesfit.folding import kernels
+from bayesfit.folding.cases import added, cases
 from bayesfit.folding.events import Events
 from bayesfit.folding.jumps import jumping_parameters
 from bayesfit.folding.space import Space
@@ -57,6 +58,16 @@ class Fold(Rebuilt, ABC):
         return out
 
 
+def _kernel(weight: Weight, events: Events) -> Routine:
+    parts, outputs = weight.kernel
+    columns = events.block(parts)
+    if not all(np.isfinite(row).all() for row in columns):
+        del columns
+        parts, outputs = weight.literal_kernel
+        columns = events.block(parts)
+    return kernels.per_bin(outputs, columns, events.offsets)
+
+
 class EventFold(Fold):
     """One generated pass over the events for W, V and all derivatives."""
 
@@ -67,13 +78,8 @@ class EventFold(Fold):
         self.names, self.stepped, self.entries = weight.names, weight.stepped, events.counts.astype(float)
 
     def _bind(self) -> Routine:
-        parts, outputs = self.weight.kernel
-        columns = self.events.block(parts)
-        if not all(np.isfinite(row).all() for row in columns):
-            del columns
-            parts, outputs = self.weight.literal_kernel
-            columns = self.events.block(parts)
-        return kernels.per_bin(outputs, columns, self.events.offsets)
+        routines = [_kernel(*case) for case in cases(self.weight, self.events)]
+        return added(routines, len(self.names), 2 * (1 + len(self.names)) * len(self.entries))
 
     def resampled(self, rng: np.random.Generator) -> Fold:
         twin = copy.copy(self)

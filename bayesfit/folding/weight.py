@@ -8,7 +8,8 @@ from typing import Any
 from bayesfit.formulas.derivatives import derivatives, stepped_parameters
 from bayesfit.formulas.enclosure import radii
 from bayesfit.formulas.evaluation import is_opaque
-from bayesfit.formulas.expression import Expr, column, leaves, walk
+from bayesfit.formulas.expression import ONE, ZERO, Expr, column, leaves, substitute, walk
+from bayesfit.formulas.operations import LOGICAL
 from bayesfit.formulas.separation import columns_of, event_parts, lowered, numbered, regrouped, separate
 
 _MOST_SMOOTH_TERMS = 4
@@ -52,14 +53,25 @@ def with_derivatives(expression: Expr, count: int) -> list[Expr]:
 class Weight:
     """A formula of columns and parameters. Use `weight_of`, which shares the work between models."""
 
-    def __init__(self, expression: Expr) -> None:
+    def __init__(self, expression: Expr, names: tuple[str, ...] | None) -> None:
         self.expression = expression
-        self.names: tuple[str, ...] = leaves([expression], "parameter")
+        self.names: tuple[str, ...] = leaves([expression], "parameter") if names is None else names
         self.opaque = is_opaque(expression)
         self.stepped = stepped_parameters(expression)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return weight_of, (self.expression,)
+        return weight_of, (self.expression, self.names)
+
+    @functools.cached_property
+    def conditions(self) -> list[Expr]:
+        """The tests on columns alone that choose between branches with parameters, the outermost first."""
+        choices = [node for node in walk([self.expression]) if node.op == "where" and node.has_parameter]
+        tests = (node.args[0] for node in reversed(choices))
+        return list(dict.fromkeys(test for test in tests if test.op in LOGICAL and not test.has_parameter))
+
+    def given(self, condition: Expr, holds: bool) -> "Weight":
+        """The weight of the events for which a condition has this outcome. It keeps all the parameters."""
+        return weight_of(substitute([self.expression], {condition: ONE if holds else ZERO})[0], self.names)
 
     @functools.cached_property
     def kernel(self) -> tuple[list[Expr], list[Expr]]:
@@ -107,5 +119,5 @@ def _calls_python(functions: Sequence[Expr], variables: Sequence[Expr]) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def weight_of(expression: Expr) -> Weight:
-    return Weight(expression)
+def weight_of(expression: Expr, names: tuple[str, ...] | None = None) -> Weight:
+    return Weight(expression, names)

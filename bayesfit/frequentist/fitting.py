@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
+
 from bayesfit import progress
 from bayesfit.display import probability, resolution, rounded
 from bayesfit.errors import InputError, listed
@@ -85,14 +87,14 @@ def fit(
         rejected = [name for name in names if name not in found or found[name].method != "minos"]
         minuit = minos.left_at_minimum(minuit, built, landscape, rejected)
 
-    notes, estimates = [], {}
+    notes, estimates = list[str](), {}
     for name, quantity in quantities.items():
         if math.isfinite(estimate := quantity.value(landscape.best.x)):
             estimates[name] = estimate
-        if name in asked and (pair := derived_interval(landscape, quantity, rise, notes)):
-            ends[name] = pair
-            if all(end.kind != "failed" for end in pair):
-                found[name] = interval_from(pair, None)
+        if name in asked and (own := derived_interval(landscape, quantity, rise, notes)):
+            ends[name] = own
+            if all(end.kind != "failed" for end in own):
+                found[name] = interval_from(own, None)
 
     faults = faults_of(built, solution, ends)
     faults += built.compression_faults(
@@ -190,7 +192,7 @@ def _covariance(built: BuiltModel, landscape: Landscape) -> dict[str, dict[str, 
 
 def _minimum_notes(built: BuiltModel, landscape: Landscape, chance: float | None) -> list[str]:
     best, problem, names = landscape.best, landscape.problem, built.space.names
-    sigmas = dict(zip(problem.free, landscape.metric.diagonal() ** 0.5, strict=True))
+    sigmas = dict(zip(problem.free.tolist(), np.sqrt(landscape.metric.diagonal()).tolist(), strict=True))
     notes = []
     for other in landscape.others:
         if other.value < best.value + NEAR:

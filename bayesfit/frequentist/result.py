@@ -113,7 +113,7 @@ class FitResult(Displayed):
                 *numbers, bounds = interval.cells(value)
                 rows.append([name, *numbers, interval.method, f"{bounds} at bound" if bounds else ""])
             else:
-                error = math.sqrt(self._covariance[name][name]) if name in (self._covariance or {}) else None
+                error = math.sqrt((self._covariance or {}).get(name, {}).get(name, 0.0))
                 rows.append([name, rounded(value, error), *[""] * 5, "fixed" if name in self.fixed else ""])
         header = ["parameter", "value", "minus", "plus", "lower", "upper", "method", ""]
         shown = [i for i in range(len(header)) if i < 2 or any(row[i] for row in rows)]
@@ -192,7 +192,8 @@ class FitResult(Displayed):
             intervals,
             saved["cl"],
             _or(saved["statistic"], math.inf),
-            *(saved[key] for key in ("statistic_name", "ndof", "p_value", "valid", "notes", "covariance")),
+            _covariance=saved["covariance"],
+            **{key: saved[key] for key in ("statistic_name", "ndof", "p_value", "valid", "notes")},
             fixed=tuple(saved.get("fixed", ())),
             derived=saved.get("derived", {}),
             formulas=saved.get("formulas", {}),

@@ -53,7 +53,7 @@ def explore(
 def _distance(problem: Problem, a: Floats, b: Floats, metric: Floats) -> float:
     """In standard deviations."""
     gap = (a - b)[problem.free]
-    return float(np.sqrt(max(gap @ np.linalg.solve(metric, gap), 0.0)))
+    return max(float(gap @ np.linalg.solve(metric, gap)), 0.0) ** 0.5
 
 
 def _distinct(problem: Problem, points: list[Point], metric: Floats, smooth: bool) -> list[Point]:
@@ -96,7 +96,7 @@ def _scan_starts(problem: Problem, x: Floats) -> list[Floats]:
     starts = []
     for j in problem.free:
         line = np.tile(x, (_SCAN_POINTS, 1))
-        line[:, j] = np.linspace(*problem.box[:, j], _SCAN_POINTS)
+        line[:, j] = np.linspace(problem.box[0, j], problem.box[1, j], _SCAN_POINTS)
         values = np.concatenate([[np.inf], problem.values(line, problem.guide), [np.inf]])
         dips = np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:]))
         elsewhere = dips[np.abs(line[dips, j] - x[j]) > problem.widths[j] / (_SCAN_POINTS - 1)]

@@ -104,7 +104,7 @@ def calibrate(
             "The p-value from these toys averages over the prior. For the usual one, draw them at the best fit."
         )
     return Calibration(
-        pd.DataFrame(rows, columns=list(max(rows, key=len))).rename_axis("toy"),
+        pd.DataFrame(rows, columns=[*max(rows, key=len)]).rename_axis("toy"),
         None if truth is None else built.named(truth),
         names,
         levels,

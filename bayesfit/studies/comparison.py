@@ -83,7 +83,7 @@ def compare_intervals(fit: FitResult, trace: Any, *, kind: str = "hdi") -> pd.Da
         raise InputError(
             f"The trace has no draws of {listed(missing)}. Give a fit and a trace of the same model."
         )
-    rows, notes = {}, []
+    rows, notes = {}, list[str]()
     for name in [*free, *fit.derived]:
         draws = scalars[name] if name in free else _derived_draws(fit, record, scalars, name, notes)
         interval, estimate = fit.intervals.get(name), (fit.values | fit.derived)[name]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,8 +23,6 @@ from bayesfit.studies import rates
 from bayesfit.studies.ratio import HeldToys, Hints
 from bayesfit.studies.toys import World, fingerprint
 from bayesfit.studies.workers import Study, Where, Workers, whole_number
-
-Side = Literal["both", "upper", "lower"]
 
 # Values are tested where the root of the data's profile has these steps, in standard deviations.
 _STEP = 0.25
@@ -97,7 +95,7 @@ class _Construction:
         landscape: Landscape,
         name: str,
         cl: float,
-        side: Side,
+        side: str,
         toys: int,
         study: Study,
     ) -> None:
@@ -207,7 +205,7 @@ def feldman_cousins(
     parameter: str,
     *,
     cl: float = 0.9,
-    side: Side = "both",
+    side: str = "both",
     toys: int = 2000,
     seed: int | None = None,
     executor: Where = None,
@@ -297,7 +295,7 @@ def feldman_cousins(
 
 
 def _credible(
-    trace: Any, name: str, cl: float, side: Side, bounds: tuple[float, float]
+    trace: Any, name: str, cl: float, side: str, bounds: tuple[float, float]
 ) -> tuple[float, float]:
     from bayesfit.bayesian.generations import hdi
     from bayesfit.bayesian.traces import draws_of

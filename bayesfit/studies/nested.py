@@ -69,7 +69,8 @@ class NestedTest(Displayed):
         )
         if self.seed is not None:
             error = self.p_value_error
-            text += f", and {rounded(self.p_value, error)} ± {rounded(error, error)} from {len(self.toys):,} toys (seed {self.seed})"
+            text += f", and {rounded(self.p_value, error)} ± {rounded(error, error)}"
+            text += f" from {len(self.toys):,} toys (seed {self.seed})"
         return [text + "."]
 
 

@@ -74,9 +74,9 @@ def test_two_processes_of_which_one_is_killed(slope, reference, tmp_path):
 
 
 def test_a_dask_cluster_of_which_one_worker_is_killed(slope, reference, tmp_path):
-    with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as cluster:
-        with killing_midway(tmp_path, lambda: psutil.Process(cluster.workers[0].pid)):
-            found = toys_of(slope, executor=cluster.scheduler_address, checkpoint=tmp_path)
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1")
+    with cluster, killing_midway(tmp_path, lambda: psutil.Process(cluster.workers[0].pid)):
+        found = toys_of(slope, executor=cluster.scheduler_address, checkpoint=tmp_path)
     pd.testing.assert_frame_equal(found.toys, reference, check_exact=True)
 
 

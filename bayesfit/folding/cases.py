@@ -1,0 +1,54 @@
+"""Sorting events into the cases of a weight's `where`, so that each kernel computes only its own branch."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesfit.folding.events import Events
+from bayesfit.folding.weight import Weight
+from bayesfit.native import EntryPoint, Routine, call, floats_at, ints_at
+
+# With fewer events a further kernel is not worth compiling, and its vectors would be half empty.
+_FEWEST_EVENTS = 5000
+_FEWEST_PER_BIN = 32
+_MOST_CASES = 8
+_MOST_CONDITIONS = 16
+
+
+def cases(weight: Weight, events: Events) -> list[tuple[Weight, Events]]:
+    """Simpler weights, each with the events for which it equals the whole one."""
+    fewest = max(_FEWEST_EVENTS, _FEWEST_PER_BIN * len(events.counts))
+    found = [(weight, events)]
+    for condition in weight.conditions[:_MOST_CONDITIONS] if events.size >= fewest else ():
+        for number, (own, part) in enumerate(list(found)):
+            if condition not in own.conditions:
+                continue
+            holds = part.evaluate(condition) != 0
+            count = int(holds.sum())
+            if count in (0, part.size):
+                found[number] = own.given(condition, count > 0), part
+            elif len(found) < _MOST_CASES and min(count, part.size - count) >= fewest:
+                found[number] = own.given(condition, True), part.only(np.flatnonzero(holds))
+                found.append((own.given(condition, False), part.only(np.flatnonzero(~holds))))
+    return found
+
+
+@EntryPoint
+def _add(context: int, inputs: int, outputs: int) -> float:
+    _, parameters, size, count, routines_at = ints_at(context, 5)
+    values, total, share = floats_at(inputs, parameters), floats_at(outputs, size), np.empty(size)
+    routines = ints_at(routines_at, count)
+    call(routines[0], values, total)
+    for number in range(1, count):
+        call(routines[number], values, share)
+        for i in range(size):
+            total[i] += share[i]
+    return 0.0
+
+
+def added(routines: Sequence[Routine], parameters: int, size: int) -> Routine:
+    """A routine that writes the sum of the `size` results of several."""
+    if len(routines) == 1:
+        return routines[0]
+    addresses = np.array([routine.address for routine in routines], dtype=np.int64)
+    return Routine(_add.address, parameters, size, len(routines), addresses, keep=routines)

@@ -1,0 +1,35 @@
+"""Every speed and memory target, each against its peer in the same run: python -m tests.benchmarks [NAME...]"""
+
+import argparse
+import platform
+import sys
+
+from tests.benchmarks import kernels, processes, whole
+
+BENCHMARKS = {
+    "gradient": kernels.example2,
+    "icecube": kernels.icecube,
+    "scaling": kernels.scaling,
+    "bins": kernels.bins,
+    "fit": whole.fit,
+    "templates": whole.templates,
+    "sampling": whole.sampling,
+    "start": processes.second_fit,
+    "memory": processes.memory,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}; by default all"
+    )
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {min(unknown)!r}")
+    print(f"Python {platform.python_version()} on {platform.machine()}")
+    missed = 0
+    for name in names:
+        for text, met in BENCHMARKS[name]():
+            print(f"{'' if met is None else 'met' if met else 'MISSED':7}{text}", flush=True)
+            missed += met is False
+    sys.exit(1 if missed else 0)

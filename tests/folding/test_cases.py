@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+from bayesfit.folding.cases import cases
+from bayesfit.model import built_of
+
+WEIGHT = "w * where(u > 0, where(v > 3, b, exp(a * t)), where(w < 9, 1 + b * sin(a * t) ** 2, log(-a)))"
+
+
+def by_hand(events, a, b):
+    t = events["t"]
+    w = events["w"] * np.where(
+        events["u"] > 0, np.where(events["v"] > 3, b, np.exp(a * t)), 1 + b * np.sin(a * t) ** 2
+    )
+    return np.array([np.histogram(events["x"], 8, (0, 1), weights=w**k)[0] for k in (1, 2)])
+
+
+@pytest.mark.parametrize(("size", "count"), [(2000, 1), (30_000, 2)])
+def test_events_sorted_into_cases_give_the_same_sums_and_slopes(simulate, build, size, count):
+    events = simulate(size)
+    fold = built_of(build(events, WEIGHT, {"a": (1, 0, 3), "b": (1, 0, 3)}, fold="events")).samples[0].fold
+    assert len(cases(fold.weight, fold.events)) == count
+    point = {"a": 1.3, "b": 0.7}
+    found = fold([point[name] for name in fold.names])
+    assert found[0] == pytest.approx(by_hand(events, **point), rel=1e-12)
+    for slopes, name in zip(found[1:], fold.names, strict=False):
+        up, down = (by_hand(events, **{**point, name: point[name] + step}) for step in (1e-6, -1e-6))
+        assert slopes == pytest.approx((up - down) / 2e-6, rel=1e-6)
