@@ -31,6 +31,7 @@ def rounded(value: float, error: float | None) -> str:
 def resolution(centre: float, *ends: float) -> float | None:
     """The error to round to: the smallest distance to an end, but not one that merely touches a bound."""
     distances = [abs(end - centre) for end in ends if math.isfinite(end) and end != centre]
+    distances = [distance for distance in distances if distance > 1e-4 * max(distances)]
     return max(min(distances), min(max(distances), 30 * min(distances)) / 10) if distances else None
 
 

@@ -131,7 +131,7 @@ def _shape_notes(trace: Any, record: Record, scalars: dict[str, Floats]) -> list
         f"The posterior of {name!r} is piled against its bound {end:g}. If the bound is physical, quote a limit; "
         "if not, widen it, since it shapes the interval."
         for name, bounds in record.bounds.items()
-        if name in scalars
+        if name in scalars and name not in record.unmeasurable
         for end in piled_against(scalars[name], bounds)
     ]
     notes += [
@@ -139,6 +139,11 @@ def _shape_notes(trace: Any, record: Record, scalars: dict[str, Floats]) -> list
         f"width by about {np.expm1(widening):+.0%}. State the prior with the result, and try a wider one."
         for name, (shift, widening) in prior_pull(trace).items()
     ]
+    if record.unmeasurable:
+        notes.append(
+            f"The data cannot measure {listed(record.unmeasurable)}, so the credible interval there comes from the "
+            "prior. The model's notes say why."
+        )
     return notes + _mode_notes(record)
 
 

@@ -181,6 +181,7 @@ def _complete(
         {name: formula for name, formula in model.define.items() if isinstance(formula, str)},
         _modes(built, landscape, vectors),
         built.compression_faults(list(vectors[extremes])),
+        list(built.measurability.unmeasurable),
     )
     added = {
         "posterior": record.stamped(posterior),

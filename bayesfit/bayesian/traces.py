@@ -34,6 +34,7 @@ class Record:
     modes: list[dict[str, Any]] = field(default_factory=list)
     """The highest first: `values`, `errors`, `rise` in −2 log density, and `visits`, its share of the draws."""
     faults: list[str] = field(default_factory=list)
+    unmeasurable: list[str] = field(default_factory=list)
     format: int = FORMAT
 
     def stamped(self, posterior: xr.Dataset) -> xr.Dataset:

@@ -12,14 +12,13 @@ from bayesfit.native import EntryPoint, Routine, call, floats_at, ints_at
 _FEWEST_EVENTS = 5000
 _FEWEST_PER_BIN = 32
 _MOST_CASES = 8
-_MOST_CONDITIONS = 16
 
 
 def cases(weight: Weight, events: Events) -> list[tuple[Weight, Events]]:
     """Simpler weights, each with the events for which it equals the whole one."""
     fewest = max(_FEWEST_EVENTS, _FEWEST_PER_BIN * len(events.counts))
     found = [(weight, events)]
-    for condition in weight.conditions[:_MOST_CONDITIONS] if events.size >= fewest else ():
+    for condition in weight.conditions if events.size >= fewest else ():
         for number, (own, part) in enumerate(list(found)):
             if condition not in own.conditions:
                 continue

@@ -32,11 +32,7 @@ def fold_events(
     """The fastest fold that keeps W to the relative `tolerance`, and what became of the rows."""
     weight = weight_of(reader.weight)
     space = space.only(weight.names)
-    variables = (
-        list(dict.fromkeys(variable for form in weight.smooth for variable in form.variables))
-        if compress
-        else []
-    )
+    variables = [*weight.conditions, *_variables(weight)] if compress else []
     found = sources.survey(reader, variables, sources.KEPT_BYTES if reader.table.files else np.inf, executor)
     source: Source = (
         Streamed(reader, found.counts) if found.pieces is None else Held(Events.joined(found.pieces))
@@ -51,11 +47,21 @@ def fold_events(
     fold: Fold | None = None
     if compress or not weight.names:
         ranges = dict(zip(variables, zip(found.low, found.high, strict=True), strict=True))
+        # A sample often takes just one branch of a definition that several share, and that may compress.
+        for condition in weight.conditions:
+            if ranges[condition][0] == ranges[condition][1]:
+                weight = weight.given(condition, ranges[condition][0] != 0)
+        if missing := [variable for variable in _variables(weight) if variable not in ranges]:
+            ranges |= dict(zip(missing, source.ranges(missing, executor), strict=True))
         fold = _compressed(weight, source, ranges, space, tolerance, executor)
     if fold is None:
         events = source.load(weight, executor)
         fold = PythonFold(weight, events, space) if weight.opaque else EventFold(weight, events)
     return fold, found.tally
+
+
+def _variables(weight: Weight) -> list[Expr]:
+    return list(dict.fromkeys(variable for form in weight.smooth for variable in form.variables))
 
 
 def _compressed(

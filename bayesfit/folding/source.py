@@ -45,15 +45,18 @@ def _nothing_yet(variables: Sequence[Expr], reader: Reader) -> Survey:
     )
 
 
+def _range(values: Floats) -> tuple[float, float]:
+    finite = np.isfinite(values)
+    return values.min(initial=np.inf, where=finite), values.max(initial=-np.inf, where=finite)
+
+
 def _survey_part(variables: Sequence[Expr], room: float, reader: Reader) -> Survey:
     survey = _nothing_yet(variables, reader)
     for events in reader.chunks(survey.tally):
         survey.counts += events.counts
         for index, variable in enumerate(variables):
-            values = events.evaluate(variable)
-            finite = np.isfinite(values)
-            survey.low[index] = values.min(initial=survey.low[index], where=finite)
-            survey.high[index] = values.max(initial=survey.high[index], where=finite)
+            low, high = _range(events.evaluate(variable))
+            survey.low[index], survey.high[index] = min(survey.low[index], low), max(survey.high[index], high)
         room -= 8 * (events.size * len(events.columns) + len(events.offsets))
         if room < 0:
             survey.pieces = None
@@ -113,6 +116,9 @@ class Held:
         )
         return functools.reduce(np.add, map(summary, chunks))
 
+    def ranges(self, variables: Sequence[Expr], _executor: Executor | None) -> list[tuple[float, float]]:
+        return [_range(self.events.evaluate(variable)) for variable in variables]
+
     def routine(self, weight: Weight) -> Routine:
         return EventFold(weight, self.events).routine
 
@@ -166,6 +172,10 @@ class Streamed:
     def total(self, summary: Summary, executor: Executor | None = None) -> Floats:
         parts = self._unchanged_reader().map(functools.partial(_total_of_part, summary), executor)
         return functools.reduce(np.add, parts)
+
+    def ranges(self, variables: Sequence[Expr], executor: Executor | None) -> list[tuple[float, float]]:
+        found = survey(self._unchanged_reader(), variables, 0, executor)
+        return list(zip(found.low, found.high, strict=True))
 
     def routine(self, weight: Weight) -> Routine:
         def run(values: Floats, out: Floats) -> float:

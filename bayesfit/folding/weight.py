@@ -14,6 +14,7 @@ from bayesfit.formulas.separation import columns_of, event_parts, lowered, numbe
 
 _MOST_SMOOTH_TERMS = 4
 _MOST_VARIABLES = 2
+_MOST_CONDITIONS = 16
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,8 @@ class Weight:
         """The tests on columns alone that choose between branches with parameters, the outermost first."""
         choices = [node for node in walk([self.expression]) if node.op == "where" and node.has_parameter]
         tests = (node.args[0] for node in reversed(choices))
-        return list(dict.fromkeys(test for test in tests if test.op in LOGICAL and not test.has_parameter))
+        found = dict.fromkeys(test for test in tests if test.op in LOGICAL and not test.has_parameter)
+        return [] if self.opaque else list(found)[:_MOST_CONDITIONS]
 
     def given(self, condition: Expr, holds: bool) -> "Weight":
         """The weight of the events for which a condition has this outcome. It keeps all the parameters."""

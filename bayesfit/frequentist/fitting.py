@@ -23,6 +23,7 @@ NEAR = 4.0
 """A second minimum this close to the lowest is reported."""
 
 _POOR_FIT = 0.01
+_NO_EVENTS = 1e-6
 _WORTH_THREADS = 100_000
 
 
@@ -166,6 +167,14 @@ def faults_of(built: BuiltModel, solution: Solution, ends: Mapping[str, tuple[En
         faults.append(
             f"The fit failed to find the interval of {listed(failed)}: the profile jumps across the threshold."
         )
+    for channel in built.channels.values() if len(solution.landscape.problem.free) else ():
+        sumw, sumw2 = channel.predicted(solution.landscape.best.x)
+        # The statistic trusts a bin by its effective events, so weights that cancel excuse it from its data.
+        if (cancelled := (sumw**2 < _NO_EVENTS * sumw2) & (channel.counts > 0)).any():
+            faults.append(
+                f"The fit failed: its minimum lies where the weights in {channel.describe(int(cancelled.argmax()))} of "
+                f"channel {channel.name!r} cancel, which the statistic rewards. Give bounds that keep weights positive."
+            )
     return faults
 
 

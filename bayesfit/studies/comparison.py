@@ -107,6 +107,10 @@ def compare_intervals(fit: FitResult, trace: Any, *, kind: str = "hdi") -> pd.Da
                 f"The intervals of {name!r} differ {by}. Likely cause: "
                 f"{_cause(fit, record, scalars, pulls, name, draws)}."
             )
+    if record.unmeasurable:
+        notes.append(
+            f"The data cannot measure {listed(record.unmeasurable)}: the posterior there reflects the prior."
+        )
     table = IntervalTable(pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS, dtype=np.float64))
     table.index.name = "parameter"
     table.attrs.update(notes=notes, cl=fit.cl, kind=kind, columns=COLUMNS)
@@ -142,10 +146,8 @@ def _cause(
     draws: Floats,
 ) -> str:
     causes = []
-    if name in pulls or (name in record.priors and not pulls):
+    if name in pulls:
         causes.append("an informative prior, which only the posterior uses")
-    elif pulls:
-        causes.append("an informative prior on another parameter")
     piled = [
         other
         for other, bounds in record.bounds.items()

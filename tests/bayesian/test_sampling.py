@@ -128,6 +128,17 @@ def test_the_verdict_names_a_mode_that_no_chain_visited():
     assert 16.5 < float(note.split("a3 = ")[1].split(",")[0]) <= 20
 
 
+def test_a_parameter_that_the_data_cannot_measure_is_named():
+    example = bf.examples.example1(seed=1)
+    channel = example.channel(
+        samples={"s": bf.Simulation(example.simulation, weight="1 + x_true", scale="n")}
+    )
+    trace = bf.sample(
+        bf.Model(channel, parameters={"n": bf.Parameter(1, bounds=(0.1, 3))}), seed=1, cores=1, **SHORT
+    )
+    assert any("cannot measure 'n'" in note for note in bf.verdict(trace).warnings)
+
+
 def test_reserved_names_are_refused():
     example = bf.examples.example1(seed=1)
     model = example.model(parameters={"draw": example.parameters["a"]}, define={"a": "draw"})

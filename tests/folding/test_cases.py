@@ -1,6 +1,9 @@
+import pickle
+
 import numpy as np
 import pytest
 
+from bayesfit.folding import source
 from bayesfit.folding.cases import cases
 from bayesfit.model import built_of
 
@@ -26,3 +29,27 @@ def test_events_sorted_into_cases_give_the_same_sums_and_slopes(simulate, build,
     for slopes, name in zip(found[1:], fold.names, strict=False):
         up, down = (by_hand(events, **{**point, name: point[name] + step}) for step in (1e-6, -1e-6))
         assert slopes == pytest.approx((up - down) / 2e-6, rel=1e-6)
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize(
+    ("taken", "fold"),
+    [("exp(a * t)", "interpolation in t"), ("1 + a * t", "exact moments"), ("t", "exact moments")],
+)
+def test_a_branch_that_no_event_takes_does_not_prevent_compression(
+    simulate, build, tmp_path, monkeypatch, taken, fold, streamed
+):
+    monkeypatch.setattr(source, "KEPT_BYTES", 0 if streamed else 1e9)
+    np.savez(tmp_path / "events.npz", **simulate(3000))
+    weight, parameters = (
+        f"w * where(w < 9, {taken}, sin(b * u * v + a * t * t * w))",
+        {"a": (1, 0, 3), "b": (1, 0, 3)},
+    )
+    auto, events = (
+        build(tmp_path / "events.npz", weight, parameters, fold=way) for way in ("auto", "events")
+    )
+    assert fold in repr(auto)
+    point = {"a": 2.2, "b": 0.3}
+    assert auto.cost(point) == pytest.approx(events.cost(point), rel=1e-8)
+    assert auto.gradient(point) == pytest.approx(events.gradient(point), rel=1e-6)
+    assert pickle.loads(pickle.dumps(auto)).gradient(point) == auto.gradient(point)

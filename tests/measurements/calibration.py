@@ -44,7 +44,7 @@ def against_the_generator(checkpoint):
 
 
 def ten_channels(checkpoint):
-    truly, study = _both("ten channels", functools.partial(channels, 10), 3000, checkpoint)
+    truly, study = _both("ten channels", functools.partial(channels, 10), 10_000, checkpoint)
     reference = np.sort(study.toys["p_value"].dropna())
     from_toys = (1 + np.searchsorted(reference, truly["p"].to_numpy(float), side="right")) / (
         1 + len(reference)
