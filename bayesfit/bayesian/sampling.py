@@ -14,6 +14,7 @@ from pymc.blocking import DictToArrayBijection
 from bayesfit import progress
 from bayesfit.bayesian import generations, groups
 from bayesfit.bayesian.graph import pymc_model, require_storable
+from bayesfit.bayesian.interrupts import remembering_interrupts
 from bayesfit.bayesian.modes import Posterior, modes_of
 from bayesfit.bayesian.priors import Prior, priors_of, require_proper
 from bayesfit.bayesian.traces import Record, posterior_of
@@ -89,9 +90,18 @@ def sample(
         landscape = modes_of(Posterior(built, priors).problem(built))
     start = launch(landscape, priors, built.space.places(built.free), chains, rng)
 
-    with progress.task("Sampling", chains * (tune + draws)) as advance:
-        if progress.is_shown() and "callback" not in options:
-            options = {"progressbar": False, "callback": lambda **_: advance(), **options}
+    with progress.task("Sampling", chains * (tune + draws)) as advance, remembering_interrupts() as repeat:
+        own_callback = options.get("callback")
+
+        def after_each_draw(**draw: Any) -> None:
+            repeat()
+            advance()
+            if own_callback:
+                own_callback(**draw)
+
+        if options.get("nuts_sampler") in (None, "pymc"):
+            options |= {"callback": after_each_draw}
+        options.setdefault("progressbar", not progress.is_shown())
         options = _with_defaults(options, graph, start, tune)
         trace = pm.sample(draws, tune=tune, chains=chains, random_seed=seed, model=graph, **options)
     raise_pending()

@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -70,6 +72,30 @@ def test_a_seed_repeats_a_run_whatever_starts_the_chains(slope):
     assert not np.array_equal(
         first.posterior["a"], bf.sample(slope, seed=seed + 1, cores=1, **SHORT).posterior["a"]
     )
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_an_interrupt_ends_every_chain_and_keeps_the_draws(slope, cores):
+    seen = []
+
+    def interrupt_at(count):
+        def callback(**_):
+            seen.append(count)
+            if seen.count(count) == count:
+                signal.raise_signal(signal.SIGINT)
+
+        return {**SHORT, "draws": 5000, "cores": cores, "seed": 1, "callback": callback}
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        trace = bf.sample(slope, **interrupt_at(400))
+        with pytest.raises(KeyboardInterrupt):
+            bf.sample(slope, **interrupt_at(10))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert len(seen) == 410
+    assert 100 < trace.posterior["a"].size < 400
+    assert any("draws that were asked for" in note for note in bf.verdict(trace).warnings)
 
 
 def test_options_reach_pymc(slope):

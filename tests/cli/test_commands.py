@@ -171,7 +171,10 @@ def test_ctrl_c_keeps_the_finished_fit_and_nothing_half_written(file, tmp_path):
             time.sleep(0.05)
         time.sleep(3)
         process.send_signal(signal.SIGINT)
-        err = process.communicate(timeout=120)[1]
+        try:
+            err = process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
     assert (process.returncode, "Interrupted" in err, "Traceback" in err) == (130, True, False)
     assert [path.name for path in out.iterdir()] == ["fit.json"]
     assert bf.FitResult.load(out / "fit.json").valid
