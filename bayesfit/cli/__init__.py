@@ -60,6 +60,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with progress.showing(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            warnings.simplefilter("ignore", FutureWarning)  # libraries address those to programmers
             app(arguments, prog_name="bayesfit")
     except InputError as error:
         say(f"Error: {error}")
