@@ -1,5 +1,6 @@
 site_name: bayesfit
 docs_dir: docs
+exclude_docs: "*.py"
 use_directory_urls: false
 theme:
   name: material

@@ -8,16 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.style
-import numpy as np
 from matplotlib.figure import Figure
 
 from bayesfit.display import probability
 from bayesfit.errors import InputError
 from bayesfit.files import PathLike, written_whole
-from bayesfit.frequentist import FitResult, HomogeneityResult, scan
+from bayesfit.frequentist import FitResult, HomogeneityResult
 from bayesfit.frequentist.scanning import Scan
-from bayesfit.model import Channel, Model, Template, built_of
-from bayesfit.report import histograms, parameters, regions, style, toys
+from bayesfit.model import Channel, Model, Template
+from bayesfit.report import histograms, regions, toys
 from bayesfit.report.arguments import require
 
 if TYPE_CHECKING:
@@ -118,17 +117,3 @@ def _estimate(best: FitResult, name: str) -> str:
         return f"{name} = {best.values[name]:.3g}"
     value, minus, plus, *_ = best.intervals[name].cells(best.values[name])
     return f"{name} = ${value}^{{{plus}}}_{{{minus}}}$"
-
-
-def write_overview(path: PathLike, model: Model, fit: FitResult, trace: Any) -> None:
-    """One picture of a small run: the data and the fit, two parameters' regions, and the intervals."""
-    built = built_of(model)
-    require(fit, FitResult, "fit")
-    names = [name for name in built.free if name not in built.measurability.unmeasurable][:2]
-    with _written(path, (12.6, 4.1), dpi=125) as drawn:
-        grid = drawn.add_gridspec(2, 3, height_ratios=(3, 1), width_ratios=(1.15, 1, 1), wspace=0.04)
-        pair = np.array([drawn.add_subplot(grid[row, 0]) for row in (0, 1)])
-        histograms.data_and_fit(model, fit, channel=next(iter(built.channels)), axes=pair)
-        draw = regions.contours if len(names) == 2 else regions.profile
-        draw(scan(model, names), trace, drawn.add_subplot(grid[:, 1]))
-        parameters.intervals(fit, trace, ax=drawn.add_subplot(grid[:, 2]))

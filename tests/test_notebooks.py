@@ -1,0 +1,61 @@
+"""Each notebook runs from top to bottom, and what its text claims is true."""
+
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parents[1] / "notebooks"
+CLAIMS = {
+    "intervals": """
+def gap(table):
+    row = table.loc["a"]
+    ends = row[["minos_lower", "minos_upper"]].to_numpy()
+    return np.abs(row[["credible_lower", "credible_upper"]].to_numpy() - ends).max() / np.diff(ends)[0]
+assert gap(agreeing) < 0.15 and gap(skewed) > 0.15 and gap(pulled) > 0.5
+assert "skew" in str(skewed) and "prior" in str(pulled)
+assert believed_fit.values == best.values
+""",
+    "posterior": """
+assert bf.verdict(trace).good and bf.verdict(stored) == bf.verdict(trace)
+assert abs(trace.posterior["gap"].mean() - 4) < 3 * trace.posterior["gap"].std()
+""",
+    "own_model": """
+assert bf.verdict(trace).good and np.ptp(pooled[1]) < np.ptp(alone[1])
+assert combined.posterior["a"].std() < (alone[2, 2] - alone[0, 2]) / 2
+""",
+    "choosing_models": """
+assert ranking.index[0] == ranking["loo_rank"].idxmin() == "two peaks"
+assert test.p_value == 1 / 201
+""",
+    "paper": """
+assert (test.ndof, found.ndof) == (18, 35) and abs(found.values["a3"] - 14) < 1
+assert (abs(cell["here"] - cell["paper"]) < [0.04, 0.06, 0.06, 3]).all()
+""",
+    "coverage": """
+assert abs(study.coverage["a"] - 0.683) < 0.065 and study.size < 0.09
+assert naive.coverage["a"] < 0.5 and naive.size > 0.9 and "under-cover" in " ".join(naive.notes)
+assert abs(sampled.toys["a_rank"].mean() - 0.5) < 0.12
+""",
+    # The figures are those of an independent implementation.
+    "icecube": """
+assert best.valid and best.ndof == 122 and abs(best.statistic - 119.302) < 0.02
+np.testing.assert_allclose([best.intervals["dm2"].lower, best.intervals["dm2"].upper], [2.112, 2.346], atol=0.005)
+assert best.intervals["mixing"].at_bound == (False, True)
+assert best.intervals["dm2"].lower < trace.posterior["dm2"].median() < best.intervals["dm2"].upper
+""",
+}
+
+
+@pytest.mark.parametrize("name", [file.stem for file in sorted(FOLDER.glob("*.ipynb"))])
+def test_notebook(name, request, monkeypatch, tmp_path):
+    if name == "icecube":
+        monkeypatch.setenv("BAYESFIT_ICECUBE", str(request.getfixturevalue("icecube_file").parent))
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[name]))
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    nbformat.write(notebook, tmp_path / f"{name}.ipynb")
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
