@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from bayesfit.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from bayesfit import examples, plot, statistics, tensor
     from bayesfit.bayesian.diagnosis import verdict
@@ -19,8 +21,6 @@ if TYPE_CHECKING:
     from bayesfit.studies.feldman_cousins import feldman_cousins
     from bayesfit.studies.nested import nested_test
     from bayesfit.studies.ranking import rank_models
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Binned",

@@ -27,7 +27,7 @@ assert combined.posterior["a"].std() < (alone[2, 2] - alone[0, 2]) / 2
 """,
     "choosing_models": """
 assert ranking.index[0] == ranking["loo_rank"].idxmin() == "two peaks"
-assert test.p_value == 1 / 201
+assert test.p_value == 1 / 201 and "χ² law does not hold. Quote the p-value from the toys" in test.notes[0]
 """,
     "paper": """
 assert (test.ndof, found.ndof) == (18, 35) and abs(found.values["a3"] - 14) < 1
@@ -36,7 +36,7 @@ assert (abs(cell["here"] - cell["paper"]) < [0.04, 0.06, 0.06, 3]).all()
     "coverage": """
 assert abs(study.coverage["a"] - 0.683) < 0.065 and study.size < 0.09
 assert naive.coverage["a"] < 0.5 and naive.size > 0.9 and "under-cover" in " ".join(naive.notes)
-assert abs(sampled.toys["a_rank"].mean() - 0.5) < 0.12
+assert abs(sampled.toys["a_rank"].mean() - 0.5) < 3 / (12 * len(sampled.toys)) ** 0.5
 """,
     # The figures are those of an independent implementation.
     "icecube": """
@@ -55,7 +55,9 @@ def test_notebook(name, request, monkeypatch, tmp_path):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
     notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[name]))
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    nbformat.write(notebook, tmp_path / f"{name}.ipynb")
+    try:
+        NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    finally:
+        nbformat.write(notebook, tmp_path / f"{name}.ipynb")
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

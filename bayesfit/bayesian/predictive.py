@@ -29,7 +29,7 @@ class Expectation:
 
     @property
     def possible(self) -> np.ndarray:
-        return np.asarray((self.sumw > 0) & (self.sumw < np.inf) & (self.sumw2 < np.inf)).all(axis=1)
+        return np.asarray(((self.sumw > 0) & (self.sumw < np.inf) & (self.sumw2 < np.inf)).all(axis=1))
 
     def only(self, rows: np.ndarray) -> "Expectation":
         return Expectation(self.channel, self.sumw[rows], self.sumw2[rows])

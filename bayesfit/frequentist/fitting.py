@@ -201,7 +201,7 @@ def _covariance(built: BuiltModel, landscape: Landscape) -> dict[str, dict[str, 
 
 def _minimum_notes(built: BuiltModel, landscape: Landscape, chance: float | None) -> list[str]:
     best, problem, names = landscape.best, landscape.problem, built.space.names
-    sigmas = dict(zip(problem.free.tolist(), np.sqrt(landscape.metric.diagonal()).tolist(), strict=True))
+    sigmas = {int(j): float(np.sqrt(landscape.metric[i, i])) for i, j in enumerate(problem.free)}
     notes = []
     for other in landscape.others:
         if other.value < best.value + NEAR:

@@ -195,9 +195,9 @@ class Gallery:
         section = Section("Parameters together", "Regions of two parameters hold their level jointly.")
         if len(self.leading) < 2:
             return section
-        for names in (pairs := [wish for wish in self._scans if len(wish) == 2]):
-            caption = f"{' and '.join(map(self._label, names))}: confidence contours over credible regions."
-            section.add(caption, style.TALL, partial(self._scanned, names, section))
+        for pair in (pairs := [wish for wish in self._scans if len(wish) == 2]):
+            caption = f"{' and '.join(map(self._label, pair))}: confidence contours over credible regions."
+            section.add(caption, style.TALL, partial(self._scanned, pair, section))
         if not pairs and self.fit.valid:
             section.remarks.append(
                 "Profiles and confidence contours take long for this model. The command bayesfit scan draws them."

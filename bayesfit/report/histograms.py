@@ -164,7 +164,7 @@ def fill(ax: Axes, view: View, low: Floats, high: Floats, name: str, **look: Any
     low, high = view.steps(low), view.steps(high)
     gaps = ~(np.isfinite(low) & np.isfinite(high))
     edges, sides = np.repeat(view.axis.edges, 2)[1:-1], np.repeat([low, high], 2, axis=1)
-    return ax.fill_between(edges, *sides, where=~np.repeat(gaps, 2), lw=0, gid=name, **look)
+    return ax.fill_between(edges, sides[0], sides[1], where=~np.repeat(gaps, 2), lw=0, gid=name, **look)
 
 
 def _stack(ax: Axes, view: View, names: list[str], heights: Floats) -> list[Entry]:

@@ -32,11 +32,7 @@ def write_report(
     judged, table, sizes = verdict(trace), compare_intervals(fit, trace), posterior_of(trace).sizes
     source = provenance.analysis_file(model)
     sections = [step() for step in Gallery(model, fit, trace, judged.good).steps()]
-    replicated = judged.p_value
-    if replicated == 0:
-        replicated_text = f"< {1 / (sizes['chain'] * sizes['draw']):.1g}"
-    else:
-        replicated_text = probability(replicated)
+    replicated, draws = judged.p_value, sizes["chain"] * sizes["draw"]
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -48,7 +44,7 @@ def write_report(
         verdict=judged,
         poor=any(p is not None and p < _POOR_FIT for p in (fit.p_value, replicated)),
         p_value=probability(fit.p_value),
-        predictive_p_value=replicated_text,
+        predictive_p_value=f"< {1 / draws:.1g}" if replicated == 0 else probability(replicated),
         level=percent(fit.cl),
         rows=[_row(built, fit, name, row) for name, row in table.iterrows()],
         fixed=[f"{name} = {fit.values[name]:g}" for name in fit.fixed],

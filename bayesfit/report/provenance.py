@@ -7,10 +7,10 @@ from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
-from bayesfit import __version__
 from bayesfit.errors import InputError
 from bayesfit.inputs import decode_text
 from bayesfit.model import Model, input_files
+from bayesfit.version import __version__
 
 _PACKAGES = ("numpy", "scipy", "numba", "iminuit", "pymc", "pytensor", "arviz", "matplotlib")
 _CHANNELS = re.compile(r"""^[ \t]*\[?[ \t]*["']?channels["']?[ \t]*[.=\]]""", re.MULTILINE)

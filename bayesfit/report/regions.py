@@ -1,7 +1,7 @@
 """Confidence regions from scans, and credible regions from draws."""
 
 from collections.abc import Sequence
-from itertools import cycle
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
@@ -174,8 +174,8 @@ def corner(
         entries = marginal(grid[i, i], draws, name, levels) + fit_marks(grid[i, i], fit, name)
         grid[i, i].set_yticks([])
         spans.append(grid[i, i].get_xlim())
-    for i, j in np.ndindex(n, n):
-        ax = grid[i, j]
+    for i, j in product(range(n), repeat=2):
+        ax: Axes = grid[i, j]
         if j > i:
             ax.set_axis_off()
             continue

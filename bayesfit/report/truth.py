@@ -114,7 +114,7 @@ def true_distribution(
 
 
 def _edges(source: Reweighting, bins: Any) -> Floats:
-    if isinstance(bins, numbers.Integral) and not isinstance(bins, bool) and 1 <= bins <= _MOST_BINS:
+    if isinstance(bins, numbers.Integral) and not isinstance(bins, bool) and 1 <= int(bins) <= _MOST_BINS:
         return source.edges(int(bins))
     try:
         edges = np.array(bins, dtype=np.float64)
@@ -133,12 +133,14 @@ def _propagated(
     """The histogram at the best fit, the simulation's variance, and the error from the covariance."""
     best, covariance = vector_of(built, fit), fit.covariance
     names = [] if covariance is None else list(covariance)
+    errors = [] if covariance is None else np.sqrt(np.diag(covariance)).tolist()
     vectors, steps = np.tile(best, (1 + len(names), 1)), np.empty(len(names))
     for row, (name, place) in enumerate(zip(names, built.space.places(names), strict=True)):
         low, high = built.parameters[name].bounds
         # A jump in the weight has no slope, and shows only over a step as long as the error.
-        size = (1 if name in built.stepped else 1e-3) * math.sqrt(covariance[name][name])  # type: ignore[index]
-        room = max(high - best[place], low - best[place], key=abs)
+        size = (1 if name in built.stepped else 1e-3) * errors[row]
+        value = float(best[place])
+        room = high - value if high - value >= value - low else low - value
         steps[row] = math.copysign(min(size, abs(room)), room)
         vectors[1 + row, place] += steps[row]
     sums, variances = source.histograms(edges, vectors)

@@ -79,12 +79,12 @@ class View:
 
     def sums(self, per_bin: Floats) -> Floats:
         shown = self.of_bin >= 0
-        return np.bincount(self.of_bin[shown], per_bin[shown], self.size)
+        return np.bincount(self.of_bin[shown], per_bin[shown], self.size).astype(np.float64)
 
     @cached_property
     def widths(self) -> Floats:
         shown = self.of_step >= 0
-        return np.bincount(self.of_step[shown], self.axis.widths[shown])
+        return np.bincount(self.of_step[shown], self.axis.widths[shown]).astype(np.float64)
 
     def steps(self, per_point: Floats) -> Floats:
         """Values over the axis's bins, with gaps where nothing is fitted."""
@@ -138,7 +138,7 @@ def view_of(channel: BuiltChannel, observable: str | None, at: Mapping[str, floa
     rest = [name for name in axes if name not in held]
     if observable is None and not held and len(axes) > 1:
         name = "merged bin" if channel.size < used.sum() else f"bin of {' × '.join(axes)}"
-        row = Axis(name, np.arange(channel.size + 1) - 0.5)
+        row = Axis(name, np.arange(channel.size + 1, dtype=np.float64) - 0.5)
         return View(channel, row, channel.target, np.arange(channel.size), "")
     if not rest or (isinstance(observable, str) and observable in held):
         raise InputError("The observable that is drawn cannot also be held at a value. Take it out of at.")

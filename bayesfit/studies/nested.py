@@ -160,8 +160,9 @@ def nested_test(
         faults = faults_of(built, narrow, {}) + faults_of(wider, wide, {})
         rise = max(rise, 0.0)
         chance = p_value(rise, ndof) or 0.0
+        doubts = _doubts(built, wider, built.named(at_null.x), held)
         if toys is None:
-            notes = faults + _doubts(built, wider, built.named(at_null.x), held)
+            notes = faults + [f"{doubt} Ask for toys." for doubt in doubts]
             return NestedTest(rise, ndof, chance, 0.0, chance, np.empty(0), 0, None, not faults, notes)
         study = Study(workers, seed, checkpoint, ("nested", fingerprint(built), fingerprint(wider), held))
         rows = study.run(
@@ -169,6 +170,7 @@ def nested_test(
         )
     rises = np.array([row["rise"] for row in rows if not row["failure"]])
     notes = faults + rates.failure_notes((row["failure"] for row in rows), len(rows)) + study.notes()
+    notes += [f"{doubt} Quote the p-value from the toys." for doubt in doubts]
     if not (rises >= rise - 1e-6).any():
         notes.append("No toy reached the data's value, so the p-value from the toys is only an upper bound.")
     return NestedTest(
@@ -213,9 +215,8 @@ def _require_same_simulation(null: BuiltModel, wider: BuiltModel, toys: bool) ->
                 or not np.array_equal(own.entries, other.entries)
             ):
                 raise InputError(
-                    f"For toys, the alternative needs the null's sample {sample.name!r} under the "
-                    "same name and with the "
-                    "same events. Or give the null as values of the alternative's parameters."
+                    f"For toys, the alternative needs the null's sample {sample.name!r} under the same name "
+                    "and with the same events. Or give the null as values of the alternative's parameters."
                 )
 
 
@@ -223,15 +224,11 @@ def _doubts(
     null: BuiltModel, wider: BuiltModel, at_null: dict[str, float], held: dict[str, float]
 ) -> list[str]:
     """Where the χ² law cannot be relied on."""
-    remedy = "so the χ² law does not hold. Ask for toys."
     held = held or {name: at_null[name] for name in wider.free if name in at_null and name not in null.free}
     if unknown := [name for name in wider.free if name not in at_null]:
-        return [
-            f"If the null has {listed(unknown)} on a bound or without effect, the χ² law does not "
-            "hold. Then ask for toys."
-        ]
+        return [f"If the null has {listed(unknown)} on a bound or without effect, the χ² law does not hold."]
     notes = [
-        f"The null puts {name!r} on its bound, {remedy}"
+        f"The null puts {name!r} on its bound, so the χ² law does not hold."
         for name, x in held.items()
         if x in wider.parameters[name].bounds
     ]
@@ -239,5 +236,5 @@ def _doubts(
     if lost := [
         name for name in fixed.measurability.unmeasurable if name not in wider.measurability.unmeasurable
     ]:
-        notes.append(f"Under the null {listed(lost)} cannot be measured, {remedy}")
+        notes.append(f"Under the null {listed(lost)} cannot be measured, so the χ² law does not hold.")
     return notes

@@ -1,5 +1,7 @@
 """What is drawn, against numbers worked out by hand."""
 
+from itertools import pairwise
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -21,7 +23,7 @@ def drawn(ax, name):
 def outline(ax, name, edges):
     """The lower and the upper side of a filled area, in each bin."""
     corners = np.concatenate([path.vertices for path in drawn(ax, name).get_paths()])
-    level = [(a[0] + b[0], a[1]) for a, b in zip(corners, corners[1:], strict=False) if a[0] != b[0]]
+    level = [(a[0] + b[0], a[1]) for a, b in pairwise(corners) if a[0] != b[0]]
     sides = [[y for x, y in level if np.isclose(x, total)] for total in edges[1:] + edges[:-1]]
     return np.array([[min(own), max(own)] for own in sides]).T
 
@@ -162,5 +164,5 @@ def test_mistakes_are_named(slope, peaks, peaks_trace):
         bf.plot.contours(bf.scan(slope, "a", points=5))
     with pytest.raises(bf.InputError, match="model"):
         bf.plot.predictive(slope, peaks_trace)
-    with pytest.raises(bf.InputError, match="model"):
+    with pytest.raises(bf.InputError, match="no parameter 'a1'"):
         bf.plot.data_and_fit(slope, bf.fit(peaks))
