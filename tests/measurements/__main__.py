@@ -4,7 +4,7 @@ import argparse
 import time
 
 from bayesfit import progress
-from tests.measurements import bounds, calibration, fits, statistics
+from tests.measurements import bounds, calibration, fits, icecube, statistics, table
 
 STUDIES = {
     "fits": fits.report,
@@ -15,6 +15,8 @@ STUDIES = {
     "statistics": statistics.report,
     "thin": statistics.report_thin_bins,
     "bounds": bounds.report,
+    "icecube": icecube.report,
+    "table": table.report,
 }
 
 if __name__ == "__main__":
