@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
+from scipy import linalg
 
 from bayesfit.bayesian.priors import Prior
 from bayesfit.native import Floats, Ints
@@ -31,10 +32,13 @@ class DenseMass(QuadPotentialFull):
         self._use(self._guess)
 
     def _use(self, covariance: Floats) -> None:
-        self._cov, self._chol = (
-            covariance.astype(self.dtype),
-            np.linalg.cholesky(covariance).astype(self.dtype),
-        )
+        self._cov, root = covariance.astype(self.dtype), np.linalg.cholesky(covariance)
+        self._to_momentum = linalg.solve_triangular(root.T, np.eye(len(root)))
+
+    def random(self) -> Floats:
+        return (self._to_momentum @ self.rng.normal(size=len(self._cov))).astype(self.dtype)
+
+    __call__ = random
 
     def update(self, sample: Floats, grad: Any, tune: bool) -> None:
         if not tune:

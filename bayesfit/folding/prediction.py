@@ -38,12 +38,34 @@ def _run(routine: int, count: int, places_at: int, values: Floats, own: Floats, 
 
 
 @compiled
+def _add_scaled(scale: Floats, sums: Floats, signed: bool, lenient: bool, to_w: Floats, to_v: Floats) -> None:
+    """Add one sample's W and V, or their error bounds. If `lenient`, bins without a factor get nothing."""
+    sumw2 = sums[len(to_w) :]
+    for i in range(len(to_w)):
+        skipped = lenient & (scale[i] != scale[i])
+        to_w[i] += 0.0 if skipped else (scale[i] if signed else abs(scale[i])) * sums[i]
+        to_v[i] += 0.0 if skipped else scale[i] ** 2 * sumw2[i]
+
+
+@compiled
+def _sum_over(target: Ints, first: Floats, second: Floats) -> float:
+    total = 0.0
+    for i in range(len(target)):
+        term = first[i] * second[i]
+        total += term if target[i] >= 0 else 0.0
+    return total
+
+
+@compiled
 def _add_up(fields: Ints, values: Floats, room: Floats, totals: Floats) -> bool:
     """Fill `totals` with W, V and their error bounds per group. Returns whether compression was accurate."""
     bins, target = fields[BINS], ints_at(fields[TARGET], fields[BINS])
     table, own = ints_at(fields[TABLE], (fields[COUNT], 9)), np.empty(len(values))
     tolerance = floats_at(fields[TOLERANCE], 1)[0]
+    # An excluded bin may lack its per-bin factors, which is no fault of the compression.
+    by_bin, lenient = np.empty((4, bins)), fields[STATISTIC] == 0
     for attempt in range(2):
+        by_bin[:] = 0.0
         for group in range(fields[GROUPS]):
             totals[0, group] = totals[1, group] = totals[2, group] = totals[3, group] = 0.0
         for index in range(len(table)):
@@ -54,18 +76,13 @@ def _add_up(fields: Ints, values: Floats, room: Floats, totals: Floats) -> bool:
                 _run(sample[SCALE], sample[SCALE_COUNT], sample[SCALE_PLACES], values, own, scale)
             elif sample[FALLBACK]:
                 _run(sample[FALLBACK], sample[FOLD_COUNT], sample[FOLD_PLACES], values, own, sums)
-            errors, bounded = (
-                sums[2 * (1 + sample[FOLD_COUNT]) * bins :],
-                attempt == 0 and sample[FALLBACK] != 0,
-            )
-            for i in range(bins):
-                # An excluded bin may lack its per-bin factors, which is no fault of the compression.
-                if target[i] >= 0 and (fields[STATISTIC] != 0 or not np.isnan(scale[i])):
-                    totals[0, target[i]] += scale[i] * sums[i]
-                    totals[1, target[i]] += scale[i] ** 2 * sums[bins + i]
-                    if bounded:
-                        totals[2, target[i]] += abs(scale[i]) * errors[i]
-                        totals[3, target[i]] += scale[i] ** 2 * errors[bins + i]
+            _add_scaled(scale, sums, True, lenient, by_bin[0], by_bin[1])
+            if attempt == 0 and sample[FALLBACK] != 0:
+                errors = sums[2 * (1 + sample[FOLD_COUNT]) * bins :]
+                _add_scaled(scale, errors, False, lenient, by_bin[2], by_bin[3])
+        for i in range(bins):
+            for row in range(4 if target[i] >= 0 else 0):
+                totals[row, target[i]] += by_bin[row, i]
         accurate, impossible = True, False
         for group in range(fields[GROUPS]):
             sumw, sumw2, error, error2 = (
@@ -98,31 +115,29 @@ def _compare(context: int, inputs: int, outputs: int) -> float:
     gradient = floats_at(outputs, fields[PARAMETERS])
     room, totals = np.empty(fields[ROOM]), np.empty((4, fields[GROUPS]))
     _add_up(fields, floats_at(inputs, fields[PARAMETERS]), room, totals)
-    slopes, pull = np.empty((2, fields[GROUPS])), np.empty((3, bins))
+    slopes, pull = np.empty((2, fields[GROUPS])), np.empty((5, bins))
     value = call(fields[STATISTIC], totals, slopes)
     if not value < np.inf:
         return np.inf
     table = ints_at(fields[TABLE], (fields[COUNT], 9))
+    # The statistic's derivatives by each bin's totals, and by one sample's W, V and scale.
+    by_total_w, by_total_v, by_w, by_v, by_scale = pull[0], pull[1], pull[2], pull[3], pull[4]
+    for i in range(bins):
+        by_total_w[i], by_total_v[i] = slopes[0, max(target[i], 0)], slopes[1, max(target[i], 0)]
     for index in range(len(table)):
         sample = table[index]
         sums, scale = room[sample[FOLD_AT] :], room[sample[SCALE_AT] :]
-        # The statistic's derivatives by this sample's W, V and scale.
-        for i in range(bins):
-            by_w, by_v = slopes[0, max(target[i], 0)], slopes[1, max(target[i], 0)]
-            pull[0, i], pull[1, i] = by_w * scale[i], by_v * scale[i] ** 2
-            pull[2, i] = by_w * sums[i] + 2 * by_v * scale[i] * sums[bins + i]
-        places = ints_at(sample[FOLD_PLACES], sample[FOLD_COUNT])
+        sumw2, places = sums[bins:], ints_at(sample[FOLD_PLACES], sample[FOLD_COUNT])
+        for i in range(bins if len(places) else 0):
+            by_w[i], by_v[i] = by_total_w[i] * scale[i], by_total_v[i] * scale[i] ** 2
         for j in range(len(places)):
-            rows, total = sums[2 * (1 + j) * bins :], 0.0
-            for i in range(bins):
-                total += pull[0, i] * rows[i] + pull[1, i] * rows[bins + i] if target[i] >= 0 else 0.0
-            gradient[places[j]] += total
+            rows = sums[2 * (1 + j) * bins :]
+            gradient[places[j]] += _sum_over(target, by_w, rows) + _sum_over(target, by_v, rows[bins:])
         places = ints_at(sample[SCALE_PLACES], sample[SCALE_COUNT])
+        for i in range(bins if len(places) else 0):
+            by_scale[i] = by_total_w[i] * sums[i] + 2 * by_total_v[i] * scale[i] * sumw2[i]
         for j in range(len(places)):
-            rows, total = scale[(1 + j) * stride :], 0.0
-            for i in range(bins):
-                total += pull[2, i] * rows[i] if target[i] >= 0 else 0.0
-            gradient[places[j]] += total
+            gradient[places[j]] += _sum_over(target, by_scale, scale[(1 + j) * stride :])
     return value
 
 

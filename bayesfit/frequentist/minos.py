@@ -1,15 +1,18 @@
 """MIGRAD and MINOS from the minimum. Their answers count only where the profile confirms them."""
 
+import functools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from iminuit import Minuit
 
 from bayesfit.frequentist.cost import MinuitCost
 from bayesfit.model import BuiltModel
+from bayesfit.native import Floats
 from bayesfit.optimize.problem import Point
 from bayesfit.optimize.profile import End
 from bayesfit.optimize.search import Landscape
@@ -32,13 +35,28 @@ def _place(minuit: Minuit, built: BuiltModel, landscape: Landscape) -> None:
         minuit.errors[names[place]] = math.sqrt(variance)
 
 
+def _constant(values: Floats, *_: float) -> Floats:
+    return values
+
+
+def _curvatures(built: BuiltModel, landscape: Landscape) -> Callable[..., Floats] | None:
+    """Second derivatives for Minuit's first steps, which MINOS would otherwise work out again at each point."""
+    problem, x = landscape.problem, landscape.best.x
+    # Near a bound, most of the curvature that Minuit sees comes from its own change of variables.
+    room = np.abs(problem.bounds - x).min(axis=0)[problem.free]
+    if built.stepped or len(room) < len(built.free) or (room**2 < 4 * np.diag(landscape.metric)).any():
+        return None
+    return functools.partial(_constant, 2 * np.diag(landscape.precision))
+
+
 def migrad(built: BuiltModel, landscape: Landscape) -> tuple[Minuit, Point]:
     """MIGRAD's result from the minimum of the search, and where it ended."""
     places, count = built.space.places(built.free), len(built.free)
     # Differences average over small kinks, which suits MINOS, but cost two evaluations per parameter.
     by_differences = landscape.problem.rough and count <= 4
+    options: dict[str, Any] = {"grad": False} if by_differences else {"g2": _curvatures(built, landscape)}
     with _quiet():
-        minuit = Minuit(MinuitCost(built), *landscape.best.x[places], grad=False if by_differences else None)
+        minuit = Minuit(MinuitCost(built), *landscape.best.x[places], **options)
         _place(minuit, built, landscape)
         for name in built.measurability.inert:
             minuit.fixed[name] = True

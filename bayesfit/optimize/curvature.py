@@ -1,10 +1,11 @@
 """Step sizes and the covariance, from the smooth guide and never from a kink."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesfit.native import Floats
+from bayesfit.native import Floats, Ints, call, compiled, raise_pending
 from bayesfit.optimize.problem import Problem
 
 _STEP = 0.01
@@ -20,46 +21,67 @@ class Curvature(NamedTuple):
     """Twice the inverse Hessian, if that is positive definite."""
 
 
+@compiled
+def _unit_steps(routine: int, x: Floats, free: Ints, bounds: Floats, widths: Floats, out: Floats) -> None:
+    moved, scratch = x.copy(), np.empty(len(x))
+    base = call(routine, moved, scratch)
+    for i in range(len(free)):
+        j = free[i]
+        step, longest = 0.02 * widths[j], min(bounds[1, j] - bounds[0, j], 1e6 * widths[j])
+        for _ in range(30):
+            change = 0.0
+            for sign in (1.0, -1.0):
+                moved[j] = min(max(x[j] + sign * step, bounds[0, j]), bounds[1, j])
+                found = abs(call(routine, moved, scratch) - base)
+                change = max(change, found) if found < np.inf else np.inf
+            step = min(step * min(max(1 / math.sqrt(change), 0.03), 30.0), longest)
+            if not (change > 4 or (change < 0.25 and step < longest)):
+                break
+        moved[j], out[i] = x[j], max(step, 1e-12 * max(abs(x[j]), widths[j]))
+
+
 def scales(problem: Problem, x: Floats) -> Floats:
     """For each free parameter, a step from x that changes the guide by about 1."""
-    free, base = problem.free, problem.values(x[None], problem.guide)[0]
-    steps, reach = 0.02 * problem.widths[free], problem.bounds[1, free] - problem.bounds[0, free]
-    longest = np.minimum(reach, 1e6 * problem.widths[free])
-    open_ = np.arange(len(free))
-    for _ in range(30):
-        moves = np.zeros((len(open_), len(x)))
-        moves[np.arange(len(open_)), free[open_]] = steps[open_]
-        with np.errstate(all="ignore"):
-            changes = np.abs(
-                problem.values(problem.clipped(np.vstack([x + moves, x - moves])), problem.guide) - base
-            )
-            change = np.where(np.isnan(changes), np.inf, changes).reshape(2, -1).max(axis=0)
-            steps[open_] = np.minimum(steps[open_] * np.clip(change**-0.5, 0.03, 30), longest[open_])
-        open_ = open_[(change > 4) | ((change < 0.25) & (steps[open_] < longest[open_]))]
-        if not len(open_):
-            break
-    return np.maximum(steps, 1e-12 * np.maximum(np.abs(x[free]), problem.widths[free]))
+    steps = np.empty(len(problem.free))
+    _unit_steps(problem.guide.address, x.copy(), problem.free, problem.bounds, problem.widths, steps)
+    raise_pending()
+    return steps
+
+
+@compiled
+def _differences(routine: int, x: Floats, free: Ints, bounds: Floats, steps: Floats, out: Floats) -> None:
+    """Differences of the gradient. Where a step leads to an impossible point, x itself stands in for it."""
+    moved, gradients = x.copy(), np.empty((2, len(x)))
+    for row in range(len(free)):
+        j, span = free[row], 0.0
+        for side in range(2):
+            sign = 1 - 2 * side
+            moved[j] = min(max(x[j] + sign * steps[row], bounds[0, j]), bounds[1, j])
+            possible = call(routine, moved, gradients[side]) < np.inf
+            for k in free:
+                possible &= abs(gradients[side, k]) < np.inf
+            if not possible:
+                moved[j] = x[j]
+                call(routine, moved, gradients[side])
+            span += sign * moved[j]
+        moved[j] = x[j]
+        for column in range(len(free)):
+            out[row, column] = (gradients[0, free[column]] - gradients[1, free[column]]) / span
 
 
 def curvature(problem: Problem, x: Floats) -> Curvature:
     """From differences of the guide's gradient around x; one-sided at a bound."""
     free, sigmas = problem.free, scales(problem, x)
-    routine, hessian = problem.sloped(problem.guide, 2 * sigmas), np.zeros((len(free), len(free)))
-    for row, j in enumerate(free):
-        sides = []
-        for sign in (1, -1):
-            moved, gradient = x.copy(), np.empty(len(x))
-            moved[j] += sign * sigmas[row] * (1 if j in problem.stepped else _STEP)
-            moved = problem.clipped(moved)
-            if not (routine(moved, gradient) < np.inf and np.isfinite(gradient[free]).all()):
-                routine(moved := x.copy(), gradient)
-            sides.append((moved[j], gradient[free]))
-        with np.errstate(all="ignore"):
-            hessian[row] = (sides[0][1] - sides[1][1]) / (sides[0][0] - sides[1][0])
+    routine, hessian = problem.sloped(problem.guide, 2 * sigmas), np.empty((len(free), len(free)))
+    steps, stepped = _STEP * sigmas, np.searchsorted(free, problem.stepped)
+    steps[stepped] = sigmas[stepped]
+    _differences(routine.address, x.copy(), free, problem.bounds, steps, hessian)
+    raise_pending()
 
     # In units of the steps, where a well-measured parameter has a precision near 1.
     units = np.outer(sigmas, sigmas)
-    precision = np.nan_to_num(0.25 * (hessian + hessian.T) * units, posinf=0, neginf=0)
+    precision = 0.25 * (hessian + hessian.T) * units
+    precision[~np.isfinite(precision)] = 0
     strengths, axes = np.linalg.eigh(precision)
     covariance = (axes / strengths) @ axes.T * units if np.all(strengths > _SINGULAR) else None
 

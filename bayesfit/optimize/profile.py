@@ -22,10 +22,10 @@ class Profile:
         self.landscape, self.places = landscape, places
         whole, metric = landscape.problem, landscape.metric
         self._problem = whole.holding(places, list(landscape.best.x[places]))
-        held, rest = np.searchsorted(whole.free, places), np.searchsorted(whole.free, self._problem.free)
-        self.sigmas = np.sqrt(np.diag(metric)[held])
-        self._trend = np.linalg.solve(metric[np.ix_(held, held)], metric[np.ix_(held, rest)]).T
-        self._metric = np.linalg.inv(np.linalg.inv(metric)[np.ix_(rest, rest)])
+        held, rest = whole.free.searchsorted(places), whole.free.searchsorted(self._problem.free)
+        self.sigmas = np.sqrt(metric.diagonal()[held])
+        self._trend = np.linalg.solve(metric[held][:, held], metric[held][:, rest]).T
+        self._metric = np.linalg.inv(landscape.precision[rest][:, rest])
         self._tolerance = COARSE if whole.rough else 1e-7
         self._rng = np.random.default_rng(places)
         self.lowest = landscape.best
@@ -49,7 +49,7 @@ class Profile:
         )
         if not len(self._problem.free):
             return self._seen([self._problem.at(starts[0])])
-        far = np.max(np.abs(values - near.x[self.places]) / self.sigmas) > 2
+        far = (np.abs(values - near.x[self.places]) > 2 * self.sigmas).any()
         start = starts[self._problem.values(starts).argmin() if far else 0]
         found = self._problem.descend(start, self._metric, self._tolerance)
         if found.value == math.inf:

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +32,11 @@ class Landscape:
     metric: Floats
     covariance: Floats | None
     converged: bool
+
+    @cached_property
+    def precision(self) -> Floats:
+        """The inverse of the metric."""
+        return np.linalg.inv(self.metric).astype(np.float64)
 
 
 def explore(

@@ -4,8 +4,20 @@ import math
 
 import numpy as np
 
-from bayesfit.native import EntryPoint
+from bayesfit.native import EntryPoint, compiled
 from bayesfit.statistics.base import Statistic, is_possible, unpack
+
+
+@compiled
+def _shape(x: float, ratio: float) -> float:
+    """2(x − ln(1 + x))/x², where `ratio` is 1 + x. Near 0 that cancels, so there it is a series in x/(2 + x)."""
+    if not abs(x) < 0.3:
+        return 2 * (1 - math.log(ratio) / x) / x
+    half = 1 / (2 + x)
+    square, series = (x * half) ** 2, 0.0
+    for k in range(10, 0, -1):
+        series = series * square + 1 / (2 * k + 1)
+    return 2 * half - 4 * x * half**3 * series
 
 
 @EntryPoint
@@ -20,22 +32,20 @@ def _poisson(context: int, inputs: int, outputs: int) -> float:
         return np.inf
     value = 0.0
     for i in range(len(counts)):
-        n, mu, inverse_k = q[i] * counts[i], q[i] * sumw[i], sumw2[i] / sumw[i] / sumw[i]
-        pull = (n - mu) / (1 + mu * inverse_k)  # k(b − 1)
-        shift, b = pull * inverse_k, (1 + n * inverse_k) / (1 + mu * inverse_k)
-        if abs(shift) < 1e-4:
-            shape = 1 - shift * (2 / 3 - shift / 2)
-        else:
-            shape = 2 * (shift - (math.log1p(shift) if shift > -0.5 else math.log(b))) / shift**2
-        simulation_term = pull * shift * shape
+        inverse_w = 1 / sumw[i]
+        n, mu, inverse_k = q[i] * counts[i], q[i] * sumw[i], sumw2[i] * inverse_w * inverse_w
+        share = 1 / (1 + mu * inverse_k)
+        pull, b = (n - mu) * share, (1 + n * inverse_k) * share  # pull = k(b − 1)
+        shape = _shape(pull * inverse_k, b)
+        simulation_term = pull * (pull * inverse_k) * shape
         if n == 0:
             data_term = 2 * b * mu
         else:
             excess = -pull / n  # bμ/n − 1
-            data_term = 2 * n * (excess - (math.log1p(excess) if excess > -0.5 else math.log(b * mu / n)))
+            data_term = -pull * (excess * _shape(excess, b * mu / n))
         value += data_term + simulation_term
-        gradient[0, i] = 2 * (simulation_term - pull) / sumw[i]
-        gradient[1, i] = -shape * (pull / sumw[i]) ** 2
+        gradient[0, i] = 2 * (simulation_term - pull) * inverse_w
+        gradient[1, i] = -shape * (pull * inverse_w) ** 2
     return value
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayesfit.display import Block, Displayed, Grid, percent, probability, rounded
+from bayesfit.display import Block, Displayed, Grid, counted, percent, probability, rounded
 from bayesfit.statistics.distribution import threshold
 from bayesfit.studies import rates
 from bayesfit.studies.experiment import column
@@ -188,7 +188,7 @@ class Calibration(Displayed):
             poor := int(((self._of("ess_bulk") < 50) | (self._of("divergences") > 0)).sum())
         ):
             notes.append(
-                f"In {poor:,} toys the chain diverged or had a bulk ESS under 50. They count like the others."
+                f"In {counted(poor, 'toy')} the chain diverged or had a bulk ESS under 50. None is left out for that."
             )
         return notes + self._notes
 

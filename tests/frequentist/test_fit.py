@@ -227,3 +227,14 @@ def test_icecube_against_an_independent_fit(icecube_file, statistic, minimum, dm
     )
     assert best.valid
     assert best.intervals["mixing"].at_bound == (False, True)
+
+
+def test_the_curvatures_that_minuit_is_given_do_not_reach_its_errors():
+    model = bf.examples.example2(seed=8).model(statistic="all-bins")
+    ours = pickle.loads(pickle.dumps(bf.fit(model).minuit))
+    assert np.array(ours.covariance) == pytest.approx(
+        np.array(Minuit(bf.MinuitCost(model), *ours.values).migrad().hesse().covariance), rel=0.02
+    )
+    ours.fixto("a1", 3)
+    plain = Minuit(bf.MinuitCost(model), *ours.values).fixto("a1", 3).migrad().hesse()
+    assert list(ours.migrad().hesse().errors)[1:] == pytest.approx(list(plain.errors)[1:], rel=0.02)

@@ -7,4 +7,6 @@ from tests.measurements.common import SEED
 
 def report(checkpoint):
     model = bf.load(ICECUBE / "analysis.toml")
-    print(bf.calibrate(model, toys=200, seed=SEED, intervals=["dm2"], cl=(0.6827, 0.95), checkpoint=checkpoint))
+    print(
+        bf.calibrate(model, toys=200, seed=SEED, intervals=["dm2"], cl=(0.6827, 0.95), checkpoint=checkpoint)
+    )
