@@ -25,7 +25,7 @@ class Profile:
         held, rest = whole.free.searchsorted(places), whole.free.searchsorted(self._problem.free)
         self.sigmas = np.sqrt(metric.diagonal()[held])
         self._trend = np.linalg.solve(metric[held][:, held], metric[held][:, rest]).T
-        self._metric = np.linalg.inv(landscape.precision[rest][:, rest])
+        self._metric = np.linalg.inv(landscape.precision[rest][:, rest]).astype(np.float64)
         self._tolerance = COARSE if whole.rough else 1e-7
         self._rng = np.random.default_rng(places)
         self.lowest = landscape.best
