@@ -216,6 +216,11 @@ def _minimum_notes(built: BuiltModel, landscape: Landscape, chance: float | None
                 f"{names[j]!r} is at its bound {best.x[j]:g}. Near a bound an interval's coverage is only "
                 "approximate; feldman_cousins gives one from toys."
             )
+    if landscape.covariance is None and built.free and not built.measurability.unmeasurable:
+        notes.append(
+            "There is no covariance, because the cost does not curve upwards in every direction at the minimum. "
+            "The intervals do not depend on it."
+        )
     if chance is not None and chance < _POOR_FIT:
         notes.append(
             f"The p-value is {probability(chance)}: the model describes the data poorly, so the intervals mean little."

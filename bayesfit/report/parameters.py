@@ -150,7 +150,7 @@ def correlations(
     Examples
     --------
     >>> import bayesfit as bf
-    >>> best = bf.fit(bf.examples.example2(seed=1).model(), intervals=False)
+    >>> best = bf.fit(bf.examples.example2(seed=8).model(), intervals=False)
     >>> bf.plot.correlations(best).images[0].get_array().shape
     (3, 3)
     """

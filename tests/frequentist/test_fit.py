@@ -238,3 +238,9 @@ def test_the_curvatures_that_minuit_is_given_do_not_reach_its_errors():
     ours.fixto("a1", 3)
     plain = Minuit(bf.MinuitCost(model), *ours.values).fixto("a1", 3).migrad().hesse()
     assert list(ours.migrad().hesse().errors)[1:] == pytest.approx(list(plain.errors)[1:], rel=0.02)
+
+
+def test_a_missing_covariance_is_explained():
+    best = bf.fit(bf.examples.example2(seed=1).model())
+    assert (best.valid, best.values["a3"], best.covariance) == (True, 16, None)
+    assert any("no covariance" in note for note in best.notes)
