@@ -4,15 +4,17 @@ import numpy as np
 
 import bayesfit as bf
 
+TURNS = 50
+
 
 def seconds(*functions, budget=1.5):
-    """Each function's median time. They take turns, so that a slow spell of the machine hits all alike."""
+    """Each function's median time. They take short turns, so that a slow spell of the machine hits all alike."""
     times = [[] for _ in functions]
     for function in functions:
         function()
-    for _ in range(5):
+    for _ in range(TURNS):
         for function, own in zip(functions, times, strict=True):
-            until = time.perf_counter() + budget / 5
+            until = time.perf_counter() + budget / TURNS
             while (began := time.perf_counter()) < until:
                 function()
                 own.append(time.perf_counter() - began)
