@@ -41,7 +41,7 @@ def percent(fraction: float) -> str:
 
 
 def probability(p: float | None) -> str:
-    return "none" if p is None else f"{p:.2g}" if p > 1e-300 else "< 1e-300"
+    return "none" if p is None else f"{p:#.2g}" if p > 1e-300 else "< 1e-300"
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ def gap(table):
     row = table.loc["a"]
     ends = row[["minos_lower", "minos_upper"]].to_numpy()
     return np.abs(row[["credible_lower", "credible_upper"]].to_numpy() - ends).max() / np.diff(ends)[0]
-assert gap(agreeing) < 0.15 and gap(skewed) > 0.15 and gap(pulled) > 0.5
+assert gap(agreeing) < 0.15 and gap(skewed) > 0.3 and gap(pulled) > 0.5
 assert "skew" in str(skewed) and "prior" in str(pulled)
 assert believed_fit.values == best.values
 """,
@@ -27,7 +27,7 @@ assert combined.posterior["a"].std() < (alone[2, 2] - alone[0, 2]) / 2
 """,
     "choosing_models": """
 assert ranking.index[0] == ranking["loo_rank"].idxmin() == "two peaks"
-assert test.p_value == 1 / 201 and "χ² law does not hold. Quote the p-value from the toys" in test.notes[0]
+assert test.p_value == 1 / 101 and "χ² law does not hold. Quote the p-value from the toys" in test.notes[0]
 """,
     "paper": """
 assert (test.ndof, found.ndof) == (18, 35) and abs(found.values["a3"] - 14) < 1
