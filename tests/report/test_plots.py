@@ -5,6 +5,7 @@ from itertools import pairwise
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.path import Path
 from scipy import stats
 
@@ -86,16 +87,22 @@ def test_correlations_of_the_draws_and_of_the_fit(peaks, peaks_trace):
     expected = np.corrcoef([peaks_trace.posterior[name].to_numpy().ravel() for name in peaks.parameters])
     of_draws = bf.plot.correlations(peaks_trace, parameters=list(peaks.parameters)).images[0].get_array()
     np.testing.assert_allclose(of_draws, expected)
-    np.testing.assert_allclose(bf.plot.correlations(bf.fit(peaks)).images[0].get_array(), expected, atol=0.15)
+    best = bf.fit(peaks)
+    errors = np.sqrt(np.diag(best.covariance))
+    of_fit = bf.plot.correlations(best).images[0].get_array()
+    np.testing.assert_allclose(of_fit * np.outer(errors, errors), best.covariance)
 
 
-def test_with_one_parameter_the_profile_and_the_posterior_are_the_likelihood(slope, slope_trace):
-    ax, lowest = bf.plot.profile(bf.scan(slope, "a"), slope_trace), bf.fit(slope).statistic
-    for name, tolerance in (("profile", 1e-3), ("posterior", 0.12)):
+def test_with_one_parameter_the_profile_and_the_posterior_are_the_likelihood(slope):
+    lowest, grid = bf.fit(slope).statistic, np.linspace(-0.5, 3, 3501)
+    likelihood = np.exp([(lowest - slope.cost({"a": a})) / 2 for a in grid])
+    # Exact quantiles, so that no chain's noise hides an error of the smoothing.
+    draws = np.interp((np.arange(20_000) + 0.5) / 20_000, likelihood.cumsum() / likelihood.sum(), grid)
+    trace = xr.DataTree.from_dict({"posterior": xr.Dataset({"a": (("chain", "draw"), draws[None])})})
+    ax = bf.plot.profile(bf.scan(slope, "a"), trace)
+    for name, tolerance in (("profile", 1e-3), ("posterior", 0.05)):
         x, y = drawn(ax, name).get_data()
-        np.testing.assert_allclose(
-            y, [np.exp((lowest - slope.cost({"a": a})) / 2) for a in x], atol=tolerance
-        )
+        np.testing.assert_allclose(y, np.interp(x, grid, likelihood), atol=tolerance)
 
 
 def test_contours_lie_at_their_level_and_regions_hold_their_share(peaks, peaks_trace):
