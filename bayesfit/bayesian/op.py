@@ -3,7 +3,6 @@
 import functools
 import hashlib
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -14,13 +13,11 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from bayesfit.bayesian import registry
 from bayesfit.bayesian.generations import Differentiable
 from bayesfit.bayesian.registry import Slot, address_of
 from bayesfit.errors import InputError, listed
 from bayesfit.model import BuiltModel, Model, built_of
-from bayesfit.native import call, raise_pending
-from bayesfit.native import routine as calling_convention
+from bayesfit.native import call, raise_pending, stamp
 
 
 class StatisticOp(Differentiable):
@@ -78,8 +75,7 @@ def _with_python_errors(token: Any, vector: Any) -> Any:
 def _in_numba(op: StatisticOp, **_options: Any) -> tuple[Any, str | None]:
     if op.calls_python:
         return numba_njit(_with_python_errors, fastmath=False), None
-    sources = (__file__, registry.__file__, calling_convention.__file__)
-    key = hashlib.sha256(b"".join(Path(source).read_bytes() for source in sources)).hexdigest()
+    key = hashlib.sha256((stamp.SOURCE + stamp.platform()).encode()).hexdigest()
     return numba_njit(_natively, fastmath=False), key
 
 

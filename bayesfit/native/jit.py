@@ -1,6 +1,5 @@
-"""Numba decorators whose disk cache may be shared, damaged or read-only without harm."""
+"""Numba decorators whose disk cache may be shared, stale, damaged or read-only without harm."""
 
-import hashlib
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,50 +8,37 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, ccallback, types
+from numba.core import caching, ccallback, serialize, types
+
+from bayesfit.native import store
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-_DIGEST_SIZE = hashlib.sha256().digest_size
-
-
-def seal(payload: bytes) -> bytes:
-    """The payload behind its checksum."""
-    return hashlib.sha256(payload).digest() + payload
-
-
-def unseal(sealed: bytes) -> bytes | None:
-    """What `seal` was given, or None if any byte has changed."""
-    payload = sealed[_DIGEST_SIZE:]
-    return payload if seal(payload) == sealed else None
-
-
-class _CheckedFiles(caching.IndexDataCacheFile):
-    """Numba raises on a cut-off cache file and would run a corrupted one; these count as absent."""
-
-    def _load_index(self) -> dict[Any, str]:
-        try:
-            return super()._load_index()
-        except Exception:
-            return {}
-
-    def _save_data(self, name: str, data: Any) -> None:
-        with self._open_for_write(self._data_path(name)) as file:
-            file.write(seal(self._dump(data)))
-
-    def _load_data(self, name: str) -> Any:
-        payload = unseal(Path(self._data_path(name)).read_bytes())
-        return None if payload is None else pickle.loads(payload)
 
 
 class _Cache(caching.FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file.__class__ = _CheckedFiles
+    """One sealed file for each signature, and no index that could point to another's code.
+
+    Numba's own cache looks only at the time and size of the function's source file.
+    """
+
+    def _entry(self, signature: Any, codegen: Any) -> tuple[Path, str]:
+        locator = self._impl.locator
+        origin = repr((self._impl.filename_base, str(signature), codegen.magic_tuple()))
+        name = f"{self._py_func.__name__}-{store.file_name(origin)}.nbc"
+        # The package's stamp does not cover a function that is defined outside it.
+        outside = "" if self._py_func.__module__.startswith("bayesfit.") else locator.get_source_stamp()
+        return Path(self.cache_path, name), repr((origin, outside))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        code = store.load(*self._entry(sig, target_context.codegen()))
+        return None if code is None else self._impl.rebuild(target_context, pickle.loads(code))
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(sig, data)
+        if self._impl.check_cachable(data):
+            path, origin = self._entry(sig, data.codegen)
+            store.save(path, serialize.dumps(self._impl.reduce(data)), origin)
 
 
 def _cached(target: Any, function: Callable[..., Any]) -> Any:

@@ -1,12 +1,15 @@
 """Compiled code is kept on disk, and nothing that happens to it there changes a result."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import bayesfit
 from bayesfit.native import Routine
 
 SMALL = """
@@ -50,8 +53,8 @@ def test_numbas_cache_may_be_damaged_or_unwritable(tmp_path):
     program, cache = tmp_path / "program.py", tmp_path / "cache"
     program.write_text(SMALL)
     assert [run(program, NUMBA_CACHE_DIR=cache) for _ in range(2)] == ["4.0 6.0 0", "4.0 6.0 1"]
-    for pattern, damage in (("*.nbc", lambda b: b[:300] + bytes(300) + b[600:]), ("*.nbi", lambda b: b[:40])):
-        for path in cache.rglob(pattern):
+    for damage in (lambda b: b[:300] + bytes(300) + b[600:], lambda b: b[:40]):
+        for path in cache.rglob("*.nbc"):
             path.write_bytes(damage(path.read_bytes()))
         assert run(program, NUMBA_CACHE_DIR=cache) == "4.0 6.0 0"
 
@@ -62,6 +65,35 @@ def test_numbas_cache_may_be_damaged_or_unwritable(tmp_path):
     assert run(program, NUMBA_CACHE_DIR=cache) == "4.0 6.0 0"
     (tmp_path / "__pycache__").touch()
     assert run(program, NUMBA_CACHE_DIR=program, XDG_CACHE_HOME=program) == "4.0 6.0 0"
+
+
+def test_an_upgrade_in_place_that_changes_only_an_inlined_source_takes_effect(tmp_path):
+    package = tmp_path / "bayesfit"
+    shutil.copytree(Path(bayesfit.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    program = tmp_path / "program.py"
+    program.write_text(
+        "import numpy as np\nfrom bayesfit.statistics.arrays import value_and_gradient\n"
+        "print(value_and_gradient('pearson', *np.array([[30.0, 50, 20], [4, 4, 2], [1, 1, 1]]), 9)[0])"
+    )
+    assert float(run(program, NUMBA_CACHE_DIR=tmp_path / "cache")) == pytest.approx(5)
+    inlined = package / "statistics" / "base.py"
+    inlined.write_text(inlined.read_text().replace("(sumw2[i] >= 0)", "(sumw2[i] >= 2.0)"))
+    assert float(run(program, NUMBA_CACHE_DIR=tmp_path / "cache")) == np.inf
+
+
+def test_processors_that_share_a_cache_keep_their_own_code(tmp_path):
+    program, cache = tmp_path / "program.py", tmp_path / "cache"
+    program.write_text(SMALL)
+    machines = [{}, {"NUMBA_CPU_NAME": "generic"}]
+    outputs = [run(program, NUMBA_CACHE_DIR=cache, **machine) for machine in machines * 2]
+    assert outputs == ["4.0 6.0 0"] * 2 + ["4.0 6.0 1"] * 2
+
+    # Whole, valid files in each other's places, as a write that lost a race would leave them.
+    first, second = sorted(cache.rglob("double-*.nbc"))
+    contents = first.read_bytes(), second.read_bytes()
+    second.write_bytes(contents[0])
+    first.write_bytes(contents[1])
+    assert run(program, NUMBA_CACHE_DIR=cache) == "4.0 6.0 0"
 
 
 def test_new_data_compile_nothing(tmp_path):
