@@ -1,7 +1,9 @@
 """The error for bad input, and help with wording it."""
 
 import difflib
+import numbers
 from collections.abc import Iterable
+from typing import Any
 
 _CHOICES_SHOWN = 12
 
@@ -25,3 +27,10 @@ def listed(names: Iterable[str]) -> str:
     quoted = [repr(name) for name in names]
     hidden = len(quoted) - _CHOICES_SHOWN
     return ", ".join(quoted[:_CHOICES_SHOWN]) + (f" and {hidden} more" if hidden > 0 else "")
+
+
+def whole_number(value: Any, what: str, least: int) -> int:
+    """The value as an int, if it is a whole number from `least` up."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise InputError(f"{what} must be a whole number from {least} up, not {value!r}.")
+    return int(value)

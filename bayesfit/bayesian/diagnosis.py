@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from bayesfit.bayesian import generations
+from bayesfit.bayesian import compat
 from bayesfit.bayesian.traces import Record, record_of, scalars_of
 from bayesfit.display import Block, Displayed, counted, probability, rounded
 from bayesfit.errors import listed
@@ -78,7 +78,7 @@ def prior_pull(trace: Any) -> dict[str, tuple[float, float]]:
     The pair is the derivative by the log of the priors' power of the mean, in standard deviations, and of
     the log of the width. Constraints are measurements, and do not count.
     """
-    record, logs, scalars = record_of(trace), generations.group(trace, "log_prior"), scalars_of(trace)
+    record, logs, scalars = record_of(trace), compat.group(trace, "log_prior"), scalars_of(trace)
     if logs is None or not record.priors:
         return {}
     total = np.zeros(())
@@ -163,11 +163,9 @@ def verdict(trace: Any) -> Verdict:
         k: x for k, x in scalars.items() if k in record.bounds or (np.isfinite(x).all() and np.ptp(x) > 0)
     }
     judged = judged or scalars
-    r_hats = {
-        name: np.nan_to_num(generations.r_hat(x), nan=np.inf, posinf=np.inf) for name, x in judged.items()
-    }
-    sizes = {name: np.nan_to_num(generations.ess_bulk(x)) * (np.ptp(x) > 0) for name, x in judged.items()}
-    sampler, total = generations.group(trace, "sample_stats"), next(iter(scalars.values())).size
+    r_hats = {name: np.nan_to_num(compat.r_hat(x), nan=np.inf, posinf=np.inf) for name, x in judged.items()}
+    sizes = {name: np.nan_to_num(compat.ess_bulk(x)) * (np.ptp(x) > 0) for name, x in judged.items()}
+    sampler, total = compat.group(trace, "sample_stats"), next(iter(scalars.values())).size
     divergences = int(sampler["diverging"].sum()) if sampler is not None and "diverging" in sampler else 0
     r_hat, ess = float(max(r_hats.values())), float(min(sizes.values()))
 
@@ -196,7 +194,7 @@ def verdict(trace: Any) -> Verdict:
         if not np.isfinite(x).all()
     ]
     warnings += _shape_notes(trace, record, judged)
-    replicas = generations.group(trace, "posterior_predictive")
+    replicas = compat.group(trace, "posterior_predictive")
     chance = None if replicas is None or "p_value" not in replicas.attrs else float(replicas.attrs["p_value"])
     if chance is not None and chance < _POOR_FIT:
         warnings.append(

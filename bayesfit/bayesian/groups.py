@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesfit.bayesian import generations
+from bayesfit.bayesian import compat
 from bayesfit.bayesian.predictive import Expectation
 from bayesfit.bayesian.priors import Prior
 from bayesfit.bayesian.traces import posterior_of
@@ -49,7 +49,7 @@ def _over_bins(
 def vectors_of(built: BuiltModel, posterior: xr.Dataset) -> Floats:
     """Every draw as a whole parameter vector, chain after chain."""
     vectors = np.tile(built.space.start, (posterior.sizes["chain"] * posterior.sizes["draw"], 1))
-    for j, name in zip(built.space.places(built.free), built.free, strict=True):
+    for j, name in zip(built.space.indices(built.free), built.free, strict=True):
         vectors[:, j] = posterior[name].transpose("chain", "draw").to_numpy().ravel()
     return vectors
 
@@ -60,7 +60,7 @@ def observed_data(built: BuiltModel) -> xr.Dataset:
 
 def require_trace_of(built: BuiltModel, trace: Any, name: str) -> None:
     """Refuse a trace of other parameters or other data."""
-    observed, posterior = generations.group(trace, "observed_data"), posterior_of(trace)
+    observed, posterior = compat.group(trace, "observed_data"), posterior_of(trace)
     if missing := [free for free in built.free if free not in posterior]:
         raise InputError(f"The trace {name!r} has no draws of {listed(missing)}. Sample this model.")
     if (
@@ -106,7 +106,7 @@ def prior_vectors(built: BuiltModel, priors: list[Prior], rng: np.random.Generat
     found = np.empty((0, len(built.parameters)))
     for _ in range(10):
         vectors = np.tile(built.space.start, (count, 1))
-        vectors[:, built.space.places(built.free)] = np.transpose(
+        vectors[:, built.space.indices(built.free)] = np.transpose(
             [prior.draw(rng, count) for prior in priors]
         )
         found = np.vstack([found, vectors[[built.evaluate(vector)[0] < np.inf for vector in vectors]]])
@@ -121,7 +121,7 @@ def prior_groups(built: BuiltModel, priors: list[Prior], rng: np.random.Generato
     if not len(vectors):
         return {}
     draws = _over_draws((1, len(vectors)))
-    columns = zip(built.free, vectors[:, built.space.places(built.free)].T, strict=True)
+    columns = zip(built.free, vectors[:, built.space.indices(built.free)].T, strict=True)
     replicas = [Expectation.at(channel, vectors).replicated(rng) for channel in built.channels.values()]
     return {
         "prior": xr.Dataset({name: (tuple(draws), values[None]) for name, values in columns}, draws),

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from bayesfit.bayesian.generations import compile_options
+from bayesfit.bayesian.compat import compile_options
 from bayesfit.bayesian.op import slot_for, term
 from bayesfit.bayesian.priors import Prior, priors_of
 from bayesfit.errors import InputError, listed
@@ -50,7 +50,7 @@ class Posterior:
     """Turns the cost of a model, or of any toy of it, into −2 × the log posterior."""
 
     def __init__(self, built: BuiltModel, priors: list[Prior]) -> None:
-        self.priors, self._places = priors, built.space.places(built.free)
+        self.priors, self._indices = priors, built.space.indices(built.free)
         self._log_prior = (
             _compiled(built, self.log_prior) if any(p.dist is not None for p in priors) else None
         )
@@ -63,7 +63,7 @@ class Posterior:
     def problem(self, built: BuiltModel) -> Problem:
         plain, size = problem_of(built), len(built.parameters)
         bounds, box, start = plain.bounds.copy(), plain.box.copy(), plain.start.copy()
-        for j, prior in zip(self._places, self.priors, strict=True):
+        for j, prior in zip(self._indices, self.priors, strict=True):
             bounds[:, j] = prior.low, prior.high
             if prior.dist is not None:
                 typical = np.quantile(prior.draw(np.random.default_rng(0), 200), [0.01, 0.5, 0.99])
@@ -74,7 +74,7 @@ class Posterior:
             box[:, j], start[j] = box[:, j].clip(*bounds[:, j]), start[j].clip(*bounds[:, j])
         cost = _sum(plain.cost, self._log_prior, size)
         guide = cost if plain.guide is plain.cost else _sum(plain.guide, self._log_prior, size)
-        moved = [j for j, prior in zip(self._places, self.priors, strict=True) if prior.dist is not None]
+        moved = [j for j, prior in zip(self._indices, self.priors, strict=True) if prior.dist is not None]
         free = np.union1d(plain.free, np.array(moved, dtype=np.int64))
         return replace(plain, cost=cost, guide=guide, start=start, bounds=bounds, box=box, free=free)
 

@@ -13,7 +13,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from bayesfit.bayesian.generations import Differentiable
+from bayesfit.bayesian.compat import Differentiable
 from bayesfit.bayesian.registry import Slot, address_of
 from bayesfit.errors import InputError, listed
 from bayesfit.model import BuiltModel, Model, built_of

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pymc as pm
 
-from bayesfit.bayesian.generations import begin_chain, compile_options
+from bayesfit.bayesian.compat import begin_chain, compile_options
 from bayesfit.bayesian.graph import pymc_model
 from bayesfit.bayesian.modes import Posterior, modes_of
 from bayesfit.bayesian.op import slot_for
@@ -36,7 +36,7 @@ class ToySampler:
         self._slot.rebind(functools.partial(getattr, toy, "cost"))
         plain = all(toy.parameters[name].prior is None for name in toy.free)
         landscape = fitted if plain else modes_of(self._posterior.problem(toy))
-        start = launch(landscape, self._priors, toy.space.places(toy.free), 1, rng)
+        start = launch(landscape, self._priors, toy.space.indices(toy.free), 1, rng)
         columns = zip(self._names, self._priors, start.starts[0], strict=True)
         point = {name: np.asarray(prior.unbounded(x)) for name, prior, x in columns}
         step = pm.NUTS(

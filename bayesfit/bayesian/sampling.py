@@ -1,8 +1,6 @@
 """Sampling the posterior with NUTS."""
 
 import math
-import numbers
-import os
 import secrets
 import warnings
 from typing import Any
@@ -12,14 +10,15 @@ import pymc as pm
 from pymc.blocking import DictToArrayBijection
 
 from bayesfit import progress
-from bayesfit.bayesian import generations, groups
+from bayesfit.bayesian import compat, groups
 from bayesfit.bayesian.graph import pymc_model, require_storable
 from bayesfit.bayesian.interrupts import remembering_interrupts
 from bayesfit.bayesian.modes import Posterior, modes_of
 from bayesfit.bayesian.priors import Prior, priors_of, require_proper
 from bayesfit.bayesian.traces import Record, posterior_of
 from bayesfit.bayesian.tuning import TARGET_ACCEPT, DenseMass, Launch, launch
-from bayesfit.errors import InputError
+from bayesfit.errors import whole_number
+from bayesfit.machine import processors
 from bayesfit.model import BuiltModel, Model, built_of, derived_of
 from bayesfit.model.summary import prior_text
 from bayesfit.native import Floats, raise_pending
@@ -78,8 +77,7 @@ def sample(
     """
     built, options = built_of(model), dict(pm_sample_options)
     for name, value, least in (("draws", draws, 1), ("tune", tune, 0), ("chains", chains, 1)):
-        if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
-            raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+        whole_number(value, name, least)
     seed = _whole_seed(options.pop("random_seed", None) if seed is None else seed)
     priors = priors_of(built)
     require_proper(priors)
@@ -88,7 +86,7 @@ def sample(
     graph, rng = pymc_model(built, priors), np.random.default_rng([seed, 1])
     with progress.task("Searching for the posterior's modes"):
         landscape = modes_of(Posterior(built, priors).problem(built))
-    start = launch(landscape, priors, built.space.places(built.free), chains, rng)
+    start = launch(landscape, priors, built.space.indices(built.free), chains, rng)
 
     with progress.task("Sampling", chains * (tune + draws)) as advance, remembering_interrupts() as repeat:
         own_callback = options.get("callback")
@@ -105,7 +103,7 @@ def sample(
         options = _with_defaults(options, graph, start, tune)
         trace = pm.sample(draws, tune=tune, chains=chains, random_seed=seed, model=graph, **options)
     raise_pending()
-    if generations.is_trace(trace) and set(built.free) <= set(posterior_of(trace)):
+    if compat.is_trace(trace) and set(built.free) <= set(posterior_of(trace)):
         with progress.task("Predictive checks"):
             _complete(trace, model, priors, landscape, Record(seed, int(chains * draws)), predictive, rng)
     return trace
@@ -116,19 +114,16 @@ def _whole_seed(seed: Any) -> int:
         return secrets.randbits(32)
     if isinstance(seed, np.random.Generator):
         return int(seed.integers(2**32))
-    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or seed < 0:
-        raise InputError(f"A seed is a whole number from 0 up, not {seed!r}.")
-    return int(seed)
+    return whole_number(seed, "A seed", 0)
 
 
 def _with_defaults(options: dict[str, Any], graph: pm.Model, start: Launch, tune: int) -> dict[str, Any]:
     names = [variable.name for variable in graph.free_RVs]
     points = [dict(zip(names, row, strict=True)) for row in start.starts]
-    processors = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    options = {"cores": min(len(points), processors), **options}
+    options = {"cores": min(len(points), processors()), **options}
     if options.get("nuts_sampler") not in (None, "pymc"):
         return {"initvals": points[0], **options}
-    options["compile_kwargs"] = generations.compile_options(options)
+    options["compile_kwargs"] = compat.compile_options(options)
     options.pop("backend", None)
     options.setdefault("initvals", points)
     if "step" in options or "init" in options:
@@ -208,6 +203,6 @@ def _complete(
     if predictive:
         added |= groups.posterior_groups(built, posterior, rng) | groups.prior_groups(built, priors, rng)
     for name, dataset in added.items():
-        generations.set_group(trace, name, dataset)
+        compat.set_group(trace, name, dataset)
     for fault in record.faults:
         warnings.warn(fault, RuntimeWarning, stacklevel=3)

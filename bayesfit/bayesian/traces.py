@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesfit.bayesian import generations
+from bayesfit.bayesian import compat
 from bayesfit.errors import InputError, suggest
 from bayesfit.files import PathLike, written_whole
 from bayesfit.native import Floats
@@ -42,7 +42,7 @@ class Record:
 
 
 def posterior_of(trace: Any) -> xr.Dataset:
-    posterior = generations.group(trace, "posterior")
+    posterior = compat.group(trace, "posterior")
     if posterior is None:
         raise InputError(
             f"A trace with a posterior, as sample returns it, is needed here, not {type(trace).__name__}."
@@ -80,7 +80,7 @@ def draws_of(trace: Any, name: str) -> Floats:
 def save_trace(trace: Any, path: PathLike) -> None:
     """Write NetCDF, whole or not at all."""
     with written_whole(path) as scratch:
-        generations.write(trace, scratch)
+        compat.write(trace, scratch)
 
 
 def open_trace(path: PathLike) -> Any:
@@ -88,7 +88,7 @@ def open_trace(path: PathLike) -> Any:
     if not file.is_file():
         raise InputError(f"There is no file {file}.")
     try:
-        trace = generations.read(file)
+        trace = compat.read(file)
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{file.name} is not a NetCDF trace, or is cut off: {error}.") from None
     record_of(trace)

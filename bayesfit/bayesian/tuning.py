@@ -60,27 +60,27 @@ class Launch:
 
 
 def launch(
-    landscape: Landscape, priors: list[Prior], places: Ints, chains: int, rng: np.random.Generator
+    landscape: Landscape, priors: list[Prior], indices: Ints, chains: int, rng: np.random.Generator
 ) -> Launch:
     """From a Gaussian cloud around the mode, mirrored at the bounds, so that a mode on a bound does no harm."""
     problem, best = landscape.problem, landscape.best
-    cloud = np.tile(best.x, (max(_CLOUD, 20 * len(places), chains), 1))
+    cloud = np.tile(best.x, (max(_CLOUD, 20 * len(indices), chains), 1))
     cloud[:, problem.free] += (
         rng.normal(size=(len(cloud), len(problem.free))) @ np.linalg.cholesky(landscape.metric).T
     )
-    for j, prior in zip(places, priors, strict=True):
+    for j, prior in zip(indices, priors, strict=True):
         x = cloud[:, j] if j in problem.free else prior.draw(rng, len(cloud))
         x = np.where(x < prior.low, 2 * prior.low - x, np.where(x > prior.high, 2 * prior.high - x, x))
         outside = ~((x > prior.low) & (x < prior.high))
         x[outside] = prior.bounded(rng.logistic(size=outside.sum()))
         cloud[:, j] = x
     covariance = np.atleast_2d(
-        np.cov([prior.unbounded(cloud[:, j]) for j, prior in zip(places, priors, strict=True)])
+        np.cov([prior.unbounded(cloud[:, j]) for j, prior in zip(indices, priors, strict=True)])
     )
 
     starts = cloud[:chains].copy()
     for _ in range(30):
-        if not (far := ~(problem.values(starts) < best.value + 20 + 4 * len(places))).any():
+        if not (far := ~(problem.values(starts) < best.value + 20 + 4 * len(indices))).any():
             break
         starts[far] = (starts[far] + best.x) / 2
-    return Launch(starts[:, places], covariance + 1e-10 * np.diag(np.diag(covariance)))
+    return Launch(starts[:, indices], covariance + 1e-10 * np.diag(np.diag(covariance)))

@@ -145,13 +145,13 @@ def sample(
 
     import numpy as np
 
-    from bayesfit.bayesian import generations
+    from bayesfit.bayesian import compat
     from bayesfit.bayesian.traces import record_of, scalars_of
 
     rows = []
     for name, values in scalars_of(trace).items():
-        numbers = float(np.median(values)), *generations.hdi(values, ONE_SIGMA)
-        diagnostics = f"{generations.r_hat(values):.3f}", f"{generations.ess_bulk(values):.0f}"
+        numbers = float(np.median(values)), *compat.hdi(values, ONE_SIGMA)
+        diagnostics = f"{compat.r_hat(values):.3f}", f"{compat.ess_bulk(values):.0f}"
         rows.append([name, *(rounded(x, resolution(*numbers)) for x in numbers), *diagnostics])
     typer.echo(f"Medians and highest-density intervals at 68.27% (seed {record_of(trace).seed}):\n")
     typer.echo(Grid(["parameter", "median", "lower", "upper", "R̂", "ESS"], rows).text() + "\n")

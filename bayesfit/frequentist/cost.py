@@ -27,32 +27,32 @@ class MinuitCost(Cost):
     (True, 19.0)
     """
 
-    __slots__ = ("_built", "_places")
+    __slots__ = ("_built", "_indices")
 
     def __init__(self, model: Model | BuiltModel) -> None:
         self._built = built = model if isinstance(model, BuiltModel) else built_of(model)
-        self._places = built.space.places(built.free)
+        self._indices = built.space.indices(built.free)
         unlimited = (-math.inf, math.inf)
         limits = {name: built.parameters[name].bounds for name in built.free}
         super().__init__({name: None if ends == unlimited else ends for name, ends in limits.items()}, 0)
 
     def _evaluate(self, args: Sequence[float]) -> tuple[float, Floats]:
         vector = self._built.space.start.copy()
-        vector[self._places] = args
+        vector[self._indices] = args
         return self._built.evaluate(vector)
 
     def _value(self, args: Sequence[float]) -> float:
         return self._evaluate(args)[0]
 
     def _grad(self, args: Sequence[float]) -> Any:
-        return self._evaluate(args)[1][self._places]
+        return self._evaluate(args)[1][self._indices]
 
     def _has_grad(self) -> bool:
         return not self._built.stepped
 
     def _ndata(self) -> int:
         # Minuit takes the free parameters off this to get the degrees of freedom.
-        return self._built.ndof + len(self._places)
+        return self._built.ndof + len(self._indices)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return MinuitCost, (self._built,)

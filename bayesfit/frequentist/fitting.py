@@ -139,10 +139,10 @@ def solved(
     built: BuiltModel, landscape: Landscape, names: Sequence[str], rise: float, *, threads: bool = False
 ) -> Solution:
     """The profile ends for the named parameters, and for any that seem to have run away."""
-    entangled = built.space.places(built.measurability.entangled)
+    entangled = built.space.indices(built.measurability.entangled)
     suspects = [place for place in suspected_runaways(landscape) if place not in entangled]
-    places = list(dict.fromkeys([*built.space.places(names).tolist(), *suspects]))
-    return solve(landscape, places, rise, threads=threads)
+    indices = list(dict.fromkeys([*built.space.indices(names).tolist(), *suspects]))
+    return solve(landscape, indices, rise, threads=threads)
 
 
 def interval_from(ends: tuple[End, End], by_minos: Sequence[float] | None) -> Interval:
@@ -236,8 +236,8 @@ def _interval_notes(
         error = resolution(lower.position, upper.position)
         again = [end.returns_at for end in (lower, upper) if end.returns_at is not None]
         if name in built.parameters:
-            places = (other.x[built.space.names.index(name)] for other in below)
-            again += [place for place in places if not lower.position <= place <= upper.position]
+            indices = (other.x[built.space.names.index(name)] for other in below)
+            again += [place for place in indices if not lower.position <= place <= upper.position]
         if again:
             notes.append(
                 f"The profile of {name!r} comes down below the threshold again outside its interval, near "

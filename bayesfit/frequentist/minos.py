@@ -30,7 +30,7 @@ def _quiet() -> Iterator[None]:
 
 def _place(minuit: Minuit, built: BuiltModel, landscape: Landscape) -> None:
     names = built.space.names
-    minuit.values = landscape.best.x[built.space.places(built.free)]
+    minuit.values = landscape.best.x[built.space.indices(built.free)]
     for place, variance in zip(landscape.problem.free, np.diag(landscape.metric), strict=True):
         minuit.errors[names[place]] = math.sqrt(variance)
 
@@ -51,19 +51,19 @@ def _curvatures(built: BuiltModel, landscape: Landscape) -> Callable[..., Floats
 
 def migrad(built: BuiltModel, landscape: Landscape) -> tuple[Minuit, Point]:
     """MIGRAD's result from the minimum of the search, and where it ended."""
-    places, count = built.space.places(built.free), len(built.free)
+    indices, count = built.space.indices(built.free), len(built.free)
     # Differences average over small kinks, which suits MINOS, but cost two evaluations per parameter.
     by_differences = landscape.problem.rough and count <= 4
     options: dict[str, Any] = {"grad": False} if by_differences else {"g2": _curvatures(built, landscape)}
     with _quiet():
-        minuit = Minuit(MinuitCost(built), *landscape.best.x[places], **options)
+        minuit = Minuit(MinuitCost(built), *landscape.best.x[indices], **options)
         _place(minuit, built, landscape)
         for name in built.measurability.inert:
             minuit.fixed[name] = True
         minuit.strategy = 0 if landscape.problem.rough and not by_differences else 1
         minuit.migrad(ncall=100 + 40 * count + 2 * count**2, iterate=1)
     x = landscape.best.x.copy()
-    x[places] = minuit.values
+    x[indices] = minuit.values
     return minuit, landscape.problem.at(x)
 
 

@@ -124,7 +124,7 @@ def scan(
         landscape, reach = solution.landscape, (math.sqrt(max(levels.values(), default=4)) + 0.6) ** 2
         spans = [_span(built, landscape, name, reach, (ranges or {}).get(name)) for name in names]
     axes = [np.linspace(*span, points) for span in spans]
-    profile = Profile(landscape, built.space.places(names).tolist())
+    profile = Profile(landscape, built.space.indices(names).tolist())
     with progress.task("Scanning", points ** len(names)) as advance:
         costs = surface(profile, axes, list(levels.values()), advance)
     best = profile.lowest

@@ -9,8 +9,8 @@ import numpy as np
 
 from bayesfit import limits
 from bayesfit.errors import InputError, suggest
-from bayesfit.folding.binning import read_only
 from bayesfit.native import Floats
+from bayesfit.prediction.binning import read_only
 
 _FORMS = "Give the edges, or {'bins': 20, 'range': (0, 1)}, or a hist axis."
 

@@ -13,14 +13,6 @@ import numpy as np
 from bayesfit import progress
 from bayesfit.display import counted
 from bayesfit.errors import InputError
-from bayesfit.folding.binning import Binning
-from bayesfit.folding.choice import fold_events
-from bayesfit.folding.compressed import Compressed
-from bayesfit.folding.fold import Fold, TemplateFold
-from bayesfit.folding.prediction import Prediction, Sample
-from bayesfit.folding.reading import Reader, Tally
-from bayesfit.folding.scale import Scale
-from bayesfit.folding.space import Space
 from bayesfit.formulas.evaluation import evaluate, require_row_by_row
 from bayesfit.formulas.expression import ONE, apply, leaves
 from bayesfit.formulas.scope import Formula, Scope
@@ -28,6 +20,14 @@ from bayesfit.inputs import BinnedTable, Table, is_histogram, open_table, read_h
 from bayesfit.model.channel import BuiltChannel, Observed, observed
 from bayesfit.model.description import Channel, Simulation, Template
 from bayesfit.model.per_bin import checked_columns, find_column, read_per_bin
+from bayesfit.parameters.space import Space
+from bayesfit.prediction.binning import Binning
+from bayesfit.prediction.channel import Prediction, Sample
+from bayesfit.prediction.choice import fold_events
+from bayesfit.prediction.compressed import Compressed
+from bayesfit.prediction.fold import Fold, TemplateFold
+from bayesfit.prediction.reading import Reader, Tally
+from bayesfit.prediction.scale import Scale
 from bayesfit.statistics.base import Statistic
 
 

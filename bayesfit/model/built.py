@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from bayesfit.errors import InputError, listed, suggest
-from bayesfit.folding.compressed import Compressed
-from bayesfit.folding.fold import EventFold, PythonFold
-from bayesfit.folding.prediction import Sample
-from bayesfit.folding.space import Space
 from bayesfit.model.channel import BuiltChannel
 from bayesfit.model.description import Parameter, number
 from bayesfit.model.measurability import Measurability, measurability
 from bayesfit.native import EntryPoint, Floats, Rebuilt, Routine, call, floats_at, ints_at
+from bayesfit.parameters.space import Space
+from bayesfit.prediction.channel import Sample
+from bayesfit.prediction.compressed import Compressed
+from bayesfit.prediction.fold import EventFold, PythonFold
 from bayesfit.statistics.base import Statistic
 from bayesfit.statistics.table import STATISTICS
 
@@ -138,7 +138,7 @@ class BuiltModel(Rebuilt):
         channels = [channel.routine(statistic) for channel in self.channels.values()]
         terms = np.zeros((2, len(self.parameters)))
         for place, (mean, sigma) in zip(
-            self.space.places(list(constraints)), constraints.values(), strict=True
+            self.space.indices(list(constraints)), constraints.values(), strict=True
         ):
             terms[:, place] = mean, 1 / sigma
         addresses = np.array([channel.address for channel in channels], dtype=np.int64)
@@ -211,5 +211,5 @@ class BuiltModel(Rebuilt):
             for sample in self.samples
             if isinstance(sample.fold, Compressed)
             and sample.fold.names
-            and not sample.fold.agrees_with_events(points[:, self.space.places(sample.fold.names)])
+            and not sample.fold.agrees_with_events(points[:, self.space.indices(sample.fold.names)])
         ]

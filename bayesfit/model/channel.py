@@ -7,10 +7,10 @@ import numpy as np
 
 from bayesfit.display import counted
 from bayesfit.errors import InputError
-from bayesfit.folding.binning import Binning
-from bayesfit.folding.prediction import Prediction
 from bayesfit.model.merging import effective_events, merged_groups
 from bayesfit.native import Floats, Ints, Routine
+from bayesfit.prediction.binning import Binning
+from bayesfit.prediction.channel import Prediction
 from bayesfit.statistics.arrays import FEWEST_BINS
 from bayesfit.statistics.base import Statistic
 

@@ -8,26 +8,26 @@ from typing import Any
 import numpy as np
 
 from bayesfit.errors import InputError, listed
-from bayesfit.folding.kernels.lanes import WIDTH
-from bayesfit.folding.scale import Scale
 from bayesfit.formulas.evaluation import evaluate
 from bayesfit.formulas.scope import Scope
 from bayesfit.model.built import BuiltModel
 from bayesfit.native import EntryPoint, Floats, Rebuilt, Routine, call, floats_at, ints_at
+from bayesfit.prediction.kernels.lanes import WIDTH
+from bayesfit.prediction.scale import Scale
 
 
 @EntryPoint
 def _value_and_gradient(context: int, inputs: int, outputs: int) -> float:
-    _, formula, size, count, places_at = ints_at(context, 5)
-    x, gradient, places = floats_at(inputs, size), floats_at(outputs, size), ints_at(places_at, count)
+    _, formula, size, count, indices_at = ints_at(context, 5)
+    x, gradient, indices = floats_at(inputs, size), floats_at(outputs, size), ints_at(indices_at, count)
     own, out = np.empty(count), np.empty((count + 1, WIDTH))
     for j in range(count):
-        own[j] = x[places[j]]
+        own[j] = x[indices[j]]
     call(formula, own, out)
     for j in range(size):
         gradient[j] = 0.0
     for j in range(count):
-        gradient[places[j]] = out[j + 1, 0]
+        gradient[indices[j]] = out[j + 1, 0]
     return out[0, 0]
 
 
@@ -50,7 +50,7 @@ class Derived(Rebuilt):
             self._scale.routine,
             len(space.names),
             len(names),
-            space.places(names),
+            space.indices(names),
         )
 
     def value(self, vector: Floats) -> float:

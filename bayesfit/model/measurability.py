@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesfit.errors import listed
-from bayesfit.folding.space import Space
 from bayesfit.model.channel import BuiltChannel
 from bayesfit.model.description import Parameter
 from bayesfit.native import Floats
+from bayesfit.parameters.space import Space
 
 _NEGLIGIBLE = 1e-7
 _SHARES_OF_THE_BOX = (0.0, 0.01, 0.1, 0.1, 0.3, 0.5, 0.9, 0.9)
@@ -86,7 +86,7 @@ def measurability(
     free = np.array([not parameter.fixed for parameter in parameters.values()], dtype=bool)
     names = np.array(space.names, dtype=object)
     loose = free & [parameter.constraint is None for parameter in parameters.values()] if free.any() else free
-    moving = [j for j in space.places(stepped) if free[j]]
+    moving = [j for j in space.indices(stepped) if free[j]]
     moves, seen = np.zeros_like(free), np.zeros_like(free)
     rng, rank, redundant, tied = np.random.default_rng(0), -1, 0, np.zeros_like(free)
     for share in _SHARES_OF_THE_BOX if free.any() else ():

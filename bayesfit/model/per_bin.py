@@ -6,12 +6,12 @@ import numpy as np
 
 from bayesfit.display import counted
 from bayesfit.errors import InputError, suggest
-from bayesfit.folding.binning import Binning
 from bayesfit.formulas.evaluation import evaluate
 from bayesfit.formulas.expression import column, leaves
 from bayesfit.formulas.scope import Formula, Scope
 from bayesfit.inputs import Table
 from bayesfit.native import Floats
+from bayesfit.prediction.binning import Binning
 
 
 def find_column(table: Table, name: str) -> str:

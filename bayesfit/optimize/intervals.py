@@ -1,12 +1,12 @@
 """The minimum together with profile intervals, each of which is also a check on that minimum."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayesfit import progress
+from bayesfit.machine import processors
 from bayesfit.optimize.problem import Point, lowest
 from bayesfit.optimize.profile import End, Profile, find_end
 from bayesfit.optimize.search import Landscape, search
@@ -37,15 +37,15 @@ def _ends(landscape: Landscape, place: int, rise: float) -> tuple[tuple[End, End
     return (find_end(profile, -1, rise), find_end(profile, 1, rise)), profile.lowest
 
 
-def solve(landscape: Landscape, places: list[int], rise: float, *, threads: bool = False) -> Solution:
-    """Both ends for each of `places`. If a profile dips below the minimum, everything starts again from there."""
+def solve(landscape: Landscape, indices: list[int], rise: float, *, threads: bool = False) -> Solution:
+    """Both ends for each of `indices`. If a profile dips below the minimum, everything starts again from there."""
     for attempt in range(_MOST_RESTARTS + 1):
         results = []
-        pool = ThreadPoolExecutor(os.cpu_count()) if threads else None
+        pool = ThreadPoolExecutor(processors()) if threads else None
         try:
-            with progress.task("Profiling", len(places)) as advance:
+            with progress.task("Profiling", len(indices)) as advance:
                 for result in (pool.map if pool else map)(
-                    _ends, [landscape] * len(places), places, [rise] * len(places)
+                    _ends, [landscape] * len(indices), indices, [rise] * len(indices)
                 ):
                     results.append(result)
                     advance()
@@ -59,7 +59,7 @@ def solve(landscape: Landscape, places: list[int], rise: float, *, threads: bool
         landscape = search(
             landscape.problem, [seen.x, landscape.best.x, *(other.x for other in landscape.others)]
         )
-    return Solution(landscape, dict(zip(places, (ends for ends, _ in results), strict=True)), consistent)
+    return Solution(landscape, dict(zip(indices, (ends for ends, _ in results), strict=True)), consistent)
 
 
 def suspected_runaways(landscape: Landscape) -> list[int]:

@@ -51,12 +51,12 @@ class Problem:
     def _limits(self) -> Floats:
         return np.array([*self.bounds, 0.25 * self.widths])
 
-    def holding(self, places: list[int], values: list[float]) -> "Problem":
+    def holding(self, indices: list[int], values: list[float]) -> "Problem":
         """The problem with some more parameters fixed."""
         start = self.start.copy()
-        start[places] = values
+        start[indices] = values
         moving = np.ones(len(start), bool)
-        moving[places] = False
+        moving[indices] = False
         return replace(
             self, start=start, free=self.free[moving[self.free]], stepped=self.stepped[moving[self.stepped]]
         )
@@ -132,6 +132,6 @@ def problem_of(built: BuiltModel, start: Floats | None = None) -> Problem:
         space.start if start is None else start,
         np.array([parameter.bounds for parameter in built.parameters.values()]).reshape(-1, 2).T.copy(),
         np.array([space.low, space.high]),
-        space.places(free),
-        space.places([name for name in free if name in built.stepped]),
+        space.indices(free),
+        space.indices([name for name in free if name in built.stepped]),
     )

@@ -16,26 +16,26 @@ _FARTHEST = 1e8
 
 
 class Profile:
-    """Minimises with the parameters at `places` held."""
+    """Minimises with the parameters at `indices` held."""
 
-    def __init__(self, landscape: Landscape, places: list[int]) -> None:
-        self.landscape, self.places = landscape, places
+    def __init__(self, landscape: Landscape, indices: list[int]) -> None:
+        self.landscape, self.indices = landscape, indices
         whole, metric = landscape.problem, landscape.metric
-        self._problem = whole.holding(places, list(landscape.best.x[places]))
-        held, rest = whole.free.searchsorted(places), whole.free.searchsorted(self._problem.free)
+        self._problem = whole.holding(indices, list(landscape.best.x[indices]))
+        held, rest = whole.free.searchsorted(indices), whole.free.searchsorted(self._problem.free)
         self.sigmas = np.sqrt(metric.diagonal()[held])
         self._trend = np.linalg.solve(metric[held][:, held], metric[held][:, rest]).T
         self._metric = np.linalg.inv(landscape.precision[rest][:, rest]).astype(np.float64)
         self._tolerance = COARSE if whole.rough else 1e-7
-        self._rng = np.random.default_rng(places)
+        self._rng = np.random.default_rng(indices)
         self.lowest = landscape.best
         """The lowest point seen, which ought to be the landscape's best."""
 
     def _moved(self, x: Floats, values: Floats, follow: bool) -> Floats:
         start = x.copy()
         if follow:
-            start[self._problem.free] += self._trend @ (values - x[self.places])
-        start[self.places] = values
+            start[self._problem.free] += self._trend @ (values - x[self.indices])
+        start[self.indices] = values
         return start
 
     def _seen(self, points: list[Point]) -> Point:
@@ -49,7 +49,7 @@ class Profile:
         )
         if not len(self._problem.free):
             return self._seen([self._problem.at(starts[0])])
-        far = (np.abs(values - near.x[self.places]) > 2 * self.sigmas).any()
+        far = (np.abs(values - near.x[self.indices]) > 2 * self.sigmas).any()
         start = starts[self._problem.values(starts).argmin() if far else 0]
         found = self._problem.descend(start, self._metric, self._tolerance)
         if found.value == math.inf:
@@ -58,7 +58,7 @@ class Profile:
 
     def verify(self, point: Point, effort: float = 1) -> Point:
         """Look for anything lower with the same held values: at the other minima, across the box, and nearby."""
-        n, values = len(self._problem.free), point.x[self.places]
+        n, values = len(self._problem.free), point.x[self.indices]
         if n == 0:
             return point
         problem, metric = replace(self._problem, start=point.x), self._metric
@@ -91,7 +91,7 @@ class End:
 
 def find_end(profile: Profile, side: int, rise: float) -> End:
     """Walk from the minimum towards `side` (∓1) until the profile has risen by `rise`, and close in on it."""
-    landscape, (place,), (sigma,) = profile.landscape, profile.places, profile.sigmas
+    landscape, (place,), (sigma,) = profile.landscape, profile.indices, profile.sigmas
     problem, best = landscape.problem, landscape.best
     origin, goal = best.x[place], math.sqrt(rise)
     room = abs(problem.bounds[max(side, 0), place] - origin)

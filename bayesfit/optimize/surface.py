@@ -27,7 +27,7 @@ def surface(
 
     def nearest(point: Point) -> Index:
         return tuple(
-            int(np.abs(axis - x).argmin()) for axis, x in zip(axes, point.x[profile.places], strict=True)
+            int(np.abs(axis - x).argmin()) for axis, x in zip(axes, point.x[profile.indices], strict=True)
         )
 
     def neighbours(index: Index) -> list[Index]:

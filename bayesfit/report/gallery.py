@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayesfit.bayesian import generations
+from bayesfit.bayesian import compat
 from bayesfit.errors import InputError
 from bayesfit.formulas.expression import leaves
 from bayesfit.formulas.scope import Scope
@@ -251,9 +251,7 @@ class Gallery:
 
     def _chains(self, drawn: Figure) -> None:
         chains = self.draws.chains
-        mixing = {
-            name: np.nan_to_num(generations.r_hat(chains[name]), nan=np.inf) for name in self.built.free
-        }
+        mixing = {name: np.nan_to_num(compat.r_hat(chains[name]), nan=np.inf) for name in self.built.free}
         names = sorted(mixing, key=lambda name: -mixing[name])[: _MOST["chains"]]
         for ax, name in zip(drawn.subplots(len(names), sharex=True, squeeze=False)[:, 0], names, strict=True):
             x = np.arange(0, chains[name].shape[1], -(-chains[name].shape[1] // 500))
@@ -268,7 +266,7 @@ class Gallery:
             "The bands hold data replicated from the model, with the simulation's error in them; about one "
             "point in twenty should lie outside the 95% band. The chains should overlap and look like noise.",
         )
-        stored = generations.group(self.trace, "prior_predictive") is not None
+        stored = compat.group(self.trace, "prior_predictive") is not None
         for name in section.first(list(self.built.channels), 2 * _MOST["detailed"], "channels"):
             caption, options = next(self._views(self.built.channels[name], slices=False))
             for kind in ["posterior", "prior"][

@@ -63,11 +63,11 @@ def vectors_of(built: BuiltModel, trace: Any, most: int) -> Floats:
 
 def replicas_of(built: BuiltModel, trace: Any, channel: str, kind: str) -> Floats:
     """A channel's replicated data, a row per draw. The posterior's are drawn here if the trace has none."""
-    from bayesfit.bayesian import generations, groups
+    from bayesfit.bayesian import compat, groups
     from bayesfit.bayesian.predictive import Expectation
 
     groups.require_trace_of(built, trace, "trace")
-    stored = generations.group(trace, f"{kind}_predictive")
+    stored = compat.group(trace, f"{kind}_predictive")
     if stored is not None and groups.COUNTS in stored:
         counts = stored[groups.COUNTS].transpose("chain", "draw", "bin").to_numpy()
         sizes = [own.size for own in built.channels.values()]

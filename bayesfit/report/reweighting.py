@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 
 from bayesfit.errors import InputError
-from bayesfit.folding import kernels
-from bayesfit.folding.binning import Binning
 from bayesfit.formulas.evaluation import evaluate
 from bayesfit.formulas.expression import column, leaves, substitute
 from bayesfit.formulas.scope import Formula, Scope
@@ -19,6 +17,8 @@ from bayesfit.formulas.separation import event_parts
 from bayesfit.inputs import open_table
 from bayesfit.model import Model, Simulation, built_of
 from bayesfit.native import Floats, Ints
+from bayesfit.prediction import kernels
+from bayesfit.prediction.binning import Binning
 from bayesfit.report.arguments import chosen
 
 
@@ -88,7 +88,7 @@ class Reweighting:
     def _factors(self, vector: Floats) -> tuple[Floats, float]:
         """What turns a weight into expected data, by measured bin; and the sample's expected total."""
         channel, sample = self.channel, self.channel.prediction.samples[self._number]
-        places, bins = self._built.space.places, channel.binning.size
+        places, bins = self._built.space.indices, channel.binning.size
         rows = np.zeros((1 + len(sample.scale.names), kernels.padded(bins)))
         sample.scale.routine(vector[places(sample.scale.names)], rows)
         shares = channel.prediction.by_sample(vector)[:, 0]

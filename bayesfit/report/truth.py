@@ -135,7 +135,7 @@ def _propagated(
     names = [] if covariance is None else list(covariance)
     errors = [] if covariance is None else np.sqrt(np.diag(covariance)).tolist()
     vectors, steps = np.tile(best, (1 + len(names), 1)), np.empty(len(names))
-    for row, (name, place) in enumerate(zip(names, built.space.places(names), strict=True)):
+    for row, (name, place) in enumerate(zip(names, built.space.indices(names), strict=True)):
         low, high = built.parameters[name].bounds
         # A jump in the weight has no slope, and shows only over a step as long as the error.
         size = (1 if name in built.stepped else 1e-3) * errors[row]

@@ -188,18 +188,18 @@ def _bounds(work: Floats, totals: Floats, solution: Any) -> tuple[Floats, Floats
 
 
 @compiled
-def _place_of_rank(values: Floats, places: Ints, rank: int) -> int:
-    """Which of `places` holds the value of the given rank (quickselect); reorders `places`."""
-    low, high = 0, len(places) - 1
+def _place_of_rank(values: Floats, indices: Ints, rank: int) -> int:
+    """Which of `indices` holds the value of the given rank (quickselect); reorders `indices`."""
+    low, high = 0, len(indices) - 1
     while low < high:
-        pivot, i, j = values[places[(low + high) // 2]], low, high
+        pivot, i, j = values[indices[(low + high) // 2]], low, high
         while i <= j:
-            while values[places[i]] < pivot:
+            while values[indices[i]] < pivot:
                 i += 1
-            while values[places[j]] > pivot:
+            while values[indices[j]] > pivot:
                 j -= 1
             if i <= j:
-                places[i], places[j] = places[j], places[i]
+                indices[i], indices[j] = indices[j], indices[i]
                 i, j = i + 1, j - 1
         if rank <= j:
             high = j
@@ -207,7 +207,7 @@ def _place_of_rank(values: Floats, places: Ints, rank: int) -> int:
             low = i
         else:
             break
-    return places[rank]
+    return indices[rank]
 
 
 @compiled
@@ -215,19 +215,19 @@ def _middle_bins(work: Floats, totals: Floats, whole: Any) -> tuple[int, int]:
     """The two bins whose X²ₖ lie in the middle; the same one twice if their number is odd."""
     lower, upper = _bounds(work, totals, whole)
     m = len(lower)
-    places = np.empty(m, np.int64)
+    indices = np.empty(m, np.int64)
     for k in range(m):
-        places[k] = k
-    floor = lower[_place_of_rank(lower, places, (m - 1) // 2)]
-    ceiling = upper[_place_of_rank(upper, places, m // 2)]
+        indices[k] = k
+    floor = lower[_place_of_rank(lower, indices, (m - 1) // 2)]
+    ceiling = upper[_place_of_rank(upper, indices, m // 2)]
     below = count = 0
     for k in range(m):
         if upper[k] < floor:
             below += 1
         elif lower[k] <= ceiling:
-            places[count] = k
+            indices[count] = k
             count += 1
-    candidates = places[:count]
+    candidates = indices[:count]
     for k in candidates:
         if upper[k] - lower[k] <= _SETTLED * (1 + lower[k]):
             continue

@@ -6,7 +6,7 @@ from typing import Literal
 import pandas as pd
 
 from bayesfit import progress as bars
-from bayesfit.errors import InputError
+from bayesfit.errors import InputError, whole_number
 from bayesfit.files import PathLike
 from bayesfit.frequentist.fitting import asked_for, faults_of, solved
 from bayesfit.model import BuiltModel, Model, built_of, derived_of
@@ -16,8 +16,8 @@ from bayesfit.optimize.search import search
 from bayesfit.statistics.distribution import ONE_SIGMA, p_value, threshold
 from bayesfit.studies.calibration_result import Calibration
 from bayesfit.studies.experiment import Experiment
-from bayesfit.studies.toys import World, fingerprint
-from bayesfit.studies.workers import Study, Where, Workers, whole_number
+from bayesfit.studies.toys import ToyGenerator, fingerprint
+from bayesfit.studies.workers import Study, Where, Workers
 
 
 def calibrate(
@@ -126,5 +126,5 @@ def _truth(built: BuiltModel, best: Floats, values: Mapping[str, float] | str | 
         low, high = parameter.bounds
         if not low <= value <= high:
             raise InputError(f"The value {value:g} of {name!r} lies outside its bounds ({low:g}, {high:g}).")
-    World(built, truth).require_possible()
+    ToyGenerator(built, truth).require_possible()
     return truth

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfit.bayesian import generations
+from bayesfit.bayesian import compat
 from bayesfit.bayesian.diagnosis import piled_against, prior_pull
 from bayesfit.bayesian.traces import Record, record_of, scalars_of
 from bayesfit.display import Block, Grid, percent, resolution, rounded
@@ -92,12 +92,12 @@ def compare_intervals(fit: FitResult, trace: Any, *, kind: str = "hdi") -> pd.Da
             rows[name] += [math.nan] * 5
             continue
         ends = (
-            generations.hdi(draws, fit.cl)
+            compat.hdi(draws, fit.cl)
             if kind == "hdi"
             else np.quantile(draws, [(1 - fit.cl) / 2, (1 + fit.cl) / 2])
         )
-        ess = generations.ess_bulk(draws)
-        rows[name] += [np.median(draws), *ends, generations.r_hat(draws), ess]
+        ess = compat.ess_bulk(draws)
+        rows[name] += [np.median(draws), *ends, compat.r_hat(draws), ess]
         half = (ends[1] - ends[0]) / 2
         gap = np.max(np.abs(ends - rows[name][1:3])) / half if half > 0 else 0.0
         # The shortest interval's ends settle more slowly than quantiles do.

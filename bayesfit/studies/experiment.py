@@ -19,7 +19,7 @@ from bayesfit.optimize.profile import Profile
 from bayesfit.optimize.search import Landscape, search
 from bayesfit.statistics.distribution import p_value, threshold
 from bayesfit.studies.checkpoint import Row
-from bayesfit.studies.toys import World, stream
+from bayesfit.studies.toys import ToyGenerator, stream
 
 
 def column(name: str, what: str, levels: tuple[float, ...] = (), level: float | None = None) -> str:
@@ -42,8 +42,8 @@ class Experiment(Rebuilt):
     tune: int
 
     @cached_property
-    def _fixed_world(self) -> World | None:
-        return None if self.truth is None else World(self.built, self.truth)
+    def _fixed_generator(self) -> ToyGenerator | None:
+        return None if self.truth is None else ToyGenerator(self.built, self.truth)
 
     @cached_property
     def _priors(self) -> Any:
@@ -57,14 +57,14 @@ class Experiment(Rebuilt):
 
         return ToySampler(self.built)
 
-    def _world(self, rng: np.random.Generator) -> World:
-        if self._fixed_world:
-            return self._fixed_world
+    def _generator(self, rng: np.random.Generator) -> ToyGenerator:
+        if self._fixed_generator:
+            return self._fixed_generator
         from bayesfit.bayesian.groups import prior_vectors
 
         for _ in range(20):
             for truth in prior_vectors(self.built, self._priors, rng, 1):
-                return World(self.built, truth, outside_measurements=False)
+                return ToyGenerator(self.built, truth, outside_measurements=False)
         raise InputError("The prior gave no values at which every bin's prediction is positive.")
 
     def _named(self, vector: Floats) -> dict[str, float]:
@@ -74,13 +74,13 @@ class Experiment(Rebuilt):
     def __call__(self, seed: int, number: int) -> Row:
         row: Row = {}
         try:
-            world = self._world(stream(seed, number, "truth"))
-            row |= {column(name, "true"): value for name, value in self._named(world.truth).items()}
-            toy = world.toy(seed, number)
+            generator = self._generator(stream(seed, number, "truth"))
+            row |= {column(name, "true"): value for name, value in self._named(generator.truth).items()}
+            toy = generator.toy(seed, number)
             with np.errstate(all="ignore"):
-                faults, landscape = self._fit(toy, world.truth, row)
+                faults, landscape = self._fit(toy, generator.truth, row)
             if self.draws and not faults:
-                self._sample(toy, landscape, world.truth, row, stream(seed, number, "chain"))
+                self._sample(toy, landscape, generator.truth, row, stream(seed, number, "chain"))
         except (InputError, np.linalg.LinAlgError) as error:
             faults = [str(error)]
         return {"valid": not faults, "failure": " ".join(faults), **row}
@@ -99,7 +99,7 @@ class Experiment(Rebuilt):
         best = landscape.best
         row |= {"statistic": best.value, "ndof": toy.ndof, "p_value": p_value(best.value, toy.ndof)}
         row |= {column(name, "estimate"): value for name, value in self._named(best.x).items()}
-        for name, place in zip(parameters, toy.space.places(parameters), strict=True):
+        for name, place in zip(parameters, toy.space.indices(parameters), strict=True):
             profile = Profile(landscape, [int(place)])
             at_truth = profile.verify(profile.follow(truth[[place]], best), effort=0.5)
             row[column(name, "rise")] = max(at_truth.value - best.value, 0.0)
@@ -120,11 +120,11 @@ class Experiment(Rebuilt):
     def _sample(
         self, toy: BuiltModel, fitted: Landscape, truth: Floats, row: Row, rng: np.random.Generator
     ) -> None:
-        from bayesfit.bayesian import generations
+        from bayesfit.bayesian import compat
 
         chain, divergences = self._sampler.draws(toy, fitted, self.draws, self.tune, rng)
         draws = dict(zip(toy.free, chain, strict=True))
-        sizes = [generations.ess_bulk(values[None]) for values in chain]
+        sizes = [compat.ess_bulk(values[None]) for values in chain]
         row |= {
             "ess_bulk": min(size if math.isfinite(size) else 0.0 for size in sizes),
             "divergences": int(divergences),
@@ -134,6 +134,6 @@ class Experiment(Rebuilt):
             values = draws[name] if name in draws else self.derived[name].values(draws)
             row[column(name, "rank")] = float(np.mean(values < true[name]))
             for level in self.levels:
-                ends = generations.hdi(values[None], level).tolist()
+                ends = compat.hdi(values[None], level).tolist()
                 for side, end in zip(("credible_lower", "credible_upper"), ends, strict=True):
                     row[column(name, side, self.levels, level)] = end

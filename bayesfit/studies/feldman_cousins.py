@@ -10,7 +10,7 @@ from scipy import optimize, special
 
 from bayesfit import progress as bars
 from bayesfit.display import Block, Displayed, Grid, percent, rounded
-from bayesfit.errors import InputError, suggest
+from bayesfit.errors import InputError, suggest, whole_number
 from bayesfit.files import PathLike
 from bayesfit.frequentist.fitting import faults_of, solved
 from bayesfit.frequentist.scanning import require_measurable
@@ -21,8 +21,8 @@ from bayesfit.optimize.search import Landscape, search
 from bayesfit.statistics.distribution import threshold
 from bayesfit.studies import rates
 from bayesfit.studies.ratio import HeldToys, Hints
-from bayesfit.studies.toys import World, fingerprint
-from bayesfit.studies.workers import Study, Where, Workers, whole_number
+from bayesfit.studies.toys import ToyGenerator, fingerprint
+from bayesfit.studies.workers import Study, Where, Workers
 
 # Values are tested where the root of the data's profile has these steps, in standard deviations.
 _STEP = 0.25
@@ -133,7 +133,7 @@ class _Construction:
     def _test(self, value: float) -> dict[str, float]:
         if value not in self.belt:
             first, point = len(self.belt) * self._toys, self._at(value)
-            work = HeldToys(World(self._built, point.x), [self._place], self._hints, first)
+            work = HeldToys(ToyGenerator(self._built, point.x), [self._place], self._hints, first)
             rows = self._study.run(
                 work, range(first, first + self._toys), f"Toys at {self._name} = {value:.4g}"
             )
@@ -297,7 +297,7 @@ def feldman_cousins(
 def _credible(
     trace: Any, name: str, cl: float, side: str, bounds: tuple[float, float]
 ) -> tuple[float, float]:
-    from bayesfit.bayesian.generations import hdi
+    from bayesfit.bayesian.compat import hdi
     from bayesfit.bayesian.traces import draws_of
 
     draws = draws_of(trace, name)

@@ -9,21 +9,21 @@ from scipy import special
 
 from bayesfit import progress as bars
 from bayesfit.display import Block, Displayed, counted, probability, rounded
-from bayesfit.errors import InputError, listed
+from bayesfit.errors import InputError, listed, whole_number
 from bayesfit.files import PathLike
-from bayesfit.folding.fold import Fold, TemplateFold
-from bayesfit.folding.source import Streamed
 from bayesfit.frequentist.fitting import faults_of, solved
 from bayesfit.model import BuiltModel, Model, built_of
 from bayesfit.optimize.intervals import Solution
 from bayesfit.optimize.problem import problem_of
 from bayesfit.optimize.search import search
+from bayesfit.prediction.fold import Fold, TemplateFold
+from bayesfit.prediction.source import Streamed
 from bayesfit.statistics.distribution import p_value
 from bayesfit.studies import rates
 from bayesfit.studies.checkpoint import Row
 from bayesfit.studies.ranking import require_same_data
-from bayesfit.studies.toys import World, fingerprint
-from bayesfit.studies.workers import Study, Where, Workers, whole_number
+from bayesfit.studies.toys import ToyGenerator, fingerprint
+from bayesfit.studies.workers import Study, Where, Workers
 
 _ROUNDING = 0.05
 
@@ -76,14 +76,16 @@ class NestedTest(Displayed):
 
 @dataclass(frozen=True)
 class _BothFits:
-    world: World
+    generator: ToyGenerator
     wider: BuiltModel
     held: dict[str, float]
 
     def __call__(self, seed: int, number: int) -> Row:
         try:
-            null = self.world.toy(seed, number)
-            wider = null if self.wider is self.world.built else self.world.toy(seed, number, self.wider)
+            null = self.generator.toy(seed, number)
+            wider = (
+                null if self.wider is self.generator.built else self.generator.toy(seed, number, self.wider)
+            )
         except InputError as error:
             return {"failure": str(error)}
         narrow, wide = _minima(null, wider, self.held, checked=False)
@@ -93,7 +95,7 @@ class _BothFits:
 def _minima(
     null: BuiltModel, wider: BuiltModel, held: dict[str, float], *, checked: bool
 ) -> tuple[Solution, Solution]:
-    problem = problem_of(null).holding(null.space.places(list(held)).tolist(), list(held.values()))
+    problem = problem_of(null).holding(null.space.indices(list(held)).tolist(), list(held.values()))
     names = [name for name in null.free if name not in held and name not in null.measurability.unmeasurable]
     narrow = solved(null, search(problem), names if checked and problem.rough else [], 1.0)
     shared = {name: x for name, x in null.named(narrow.landscape.best.x).items() if name in wider.free}
@@ -150,7 +152,7 @@ def nested_test(
         with bars.task("Fitting the data"):
             narrow, wide = _minima(built, wider, held, checked=True)
         at_null = narrow.landscape.best
-        World(built, at_null.x).require_possible()
+        ToyGenerator(built, at_null.x).require_possible()
         rise = at_null.value - wide.landscape.best.value
         if rise < -_ROUNDING:
             raise InputError(
@@ -166,7 +168,9 @@ def nested_test(
             return NestedTest(rise, ndof, chance, 0.0, chance, np.empty(0), 0, None, not faults, notes)
         study = Study(workers, seed, checkpoint, ("nested", fingerprint(built), fingerprint(wider), held))
         rows = study.run(
-            _BothFits(World(built, at_null.x), wider, held), range(whole_number(toys, "toys", 1)), "Toys"
+            _BothFits(ToyGenerator(built, at_null.x), wider, held),
+            range(whole_number(toys, "toys", 1)),
+            "Toys",
         )
     rises = np.array([row["rise"] for row in rows if not row["failure"]])
     notes = faults + rates.failure_notes((row["failure"] for row in rows), len(rows)) + study.notes()

@@ -135,7 +135,7 @@ def _pointwise(
     name: str, model: Model, trace: Any, options: dict[str, Any], notes: list[str]
 ) -> tuple[np.ndarray, float]:
     """Each bin's leave-one-out log density, and the largest Pareto k."""
-    from bayesfit.bayesian import generations, groups
+    from bayesfit.bayesian import compat, groups
     from bayesfit.bayesian.diagnosis import verdict
     from bayesfit.bayesian.predictive import Expectation
     from bayesfit.bayesian.sampling import sample
@@ -146,8 +146,8 @@ def _pointwise(
         return np.concatenate([expectation.log_density()[0] for expectation in at_start]), math.nan
     trace = sample(model, **{"predictive": True, **options}) if trace is None else trace
     groups.require_trace_of(built, trace, name)
-    if generations.group(trace, "log_likelihood") is None:
+    if compat.group(trace, "log_likelihood") is None:
         raise InputError(f"The trace {name!r} has no log_likelihood. Sample with predictive=True.")
     notes += [f"The posterior of {name!r} cannot be trusted. {fault}" for fault in verdict(trace).faults]
-    densities, shapes = generations.loo(trace)
+    densities, shapes = compat.loo(trace)
     return densities, float(np.nanmax(shapes))

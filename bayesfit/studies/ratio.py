@@ -10,7 +10,7 @@ from bayesfit.native import Floats
 from bayesfit.optimize.problem import Point, Problem, lowest, problem_of
 from bayesfit.optimize.search import Landscape, search_near
 from bayesfit.studies.checkpoint import Row
-from bayesfit.studies.toys import World
+from bayesfit.studies.toys import ToyGenerator
 
 
 @dataclass(frozen=True)
@@ -38,28 +38,28 @@ class Hints:
         return search_near(problem, [*more, *self.minima], metric)
 
 
-def held_and_free(toy: BuiltModel, hints: Hints, truth: Floats, places: list[int]) -> tuple[Point, Point]:
-    """The minima with the parameters at `places` held at the truth, and with all free."""
+def held_and_free(toy: BuiltModel, hints: Hints, truth: Floats, indices: list[int]) -> tuple[Point, Point]:
+    """The minima with the parameters at `indices` held at the truth, and with all free."""
     problem = problem_of(toy)
-    held = hints.minimum(problem.holding(places, list(truth[places])), truth)
+    held = hints.minimum(problem.holding(indices, list(truth[indices])), truth)
     return held, lowest([held, hints.minimum(problem, held.x)])
 
 
 @dataclass(frozen=True)
 class HeldToys:
-    """Toys of a world, fitted with and without some parameters held at their true values."""
+    """Toys of a generator, fitted with and without some parameters held at their true values."""
 
-    world: World
-    places: list[int]
+    generator: ToyGenerator
+    indices: list[int]
     hints: Hints
     first: int = 0
     """The number of its first toy. All worlds of a study share their random numbers, counted from here."""
 
     def __call__(self, seed: int, number: int) -> Row:
-        truth = self.world.truth
+        truth = self.generator.truth
         try:
             held, free = held_and_free(
-                self.world.toy(seed, number - self.first), self.hints, truth, self.places
+                self.generator.toy(seed, number - self.first), self.hints, truth, self.indices
             )
         except InputError as error:
             return {"failure": str(error)}
@@ -68,5 +68,5 @@ class HeldToys:
         return {
             "failure": "",
             "rise": held.value - free.value,
-            "above": bool(free.x[self.places[0]] > truth[self.places[0]]),
+            "above": bool(free.x[self.indices[0]] > truth[self.indices[0]]),
         }

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfit.display import Block, Displayed, Grid, counted
-from bayesfit.errors import InputError
+from bayesfit.errors import InputError, whole_number
 from bayesfit.files import PathLike
 from bayesfit.frequentist import FitResult, HomogeneityResult, fit, homogeneity_test
 from bayesfit.inputs import Binned
@@ -21,7 +21,7 @@ from bayesfit.statistics.distribution import p_value
 from bayesfit.studies.checkpoint import Row
 from bayesfit.studies.examples import EXAMPLES, Example, example1
 from bayesfit.studies.toys import measured_like
-from bayesfit.studies.workers import Study, Where, Workers, whole_number
+from bayesfit.studies.workers import Study, Where, Workers
 
 CELL = ["sigma", "bins", "n_data", "n_simulated"]
 NUMBERS = ["mean", "error_up", "error_down", "size_percent"]

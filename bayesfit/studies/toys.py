@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from bayesfit.errors import InputError
-from bayesfit.folding.prediction import Prediction
 from bayesfit.model import BuiltModel
 from bayesfit.model.channel import BuiltChannel, Observed
 from bayesfit.model.summary import prior_text
 from bayesfit.native import Floats
+from bayesfit.prediction.channel import Prediction
 
 
 def stream(seed: int, number: int, *purpose: str) -> np.random.Generator:
@@ -38,7 +38,7 @@ def _expected(channel: BuiltChannel, truth: Floats) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True)
-class World:
+class ToyGenerator:
     """A model taken as the truth at some parameter values, with its simulation as the true detector."""
 
     built: BuiltModel

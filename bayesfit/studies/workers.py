@@ -1,7 +1,6 @@
 """Running many numbered tasks on local processes, any executor, or a Dask cluster."""
 
 import numbers
-import os
 import secrets
 import signal
 import threading
@@ -16,8 +15,9 @@ from typing import Any
 import cloudpickle
 
 from bayesfit import progress
-from bayesfit.errors import InputError
+from bayesfit.errors import InputError, whole_number
 from bayesfit.files import PathLike
+from bayesfit.machine import processors
 from bayesfit.studies.checkpoint import Checkpoint, Row
 
 Work = Callable[[int, int], Row]
@@ -29,12 +29,6 @@ _BATCH_SECONDS = 1.0
 _NOT_WORTH_PROCESSES = 2.0
 _MOST_BREAKDOWNS = 3
 _held = threading.local()
-
-
-def whole_number(value: Any, what: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
-        raise InputError(f"{what} must be a whole number from {least} up, not {value!r}.")
-    return int(value)
 
 
 def _batch(
@@ -57,8 +51,6 @@ class Workers:
     """A place to run toys, open for the length of a `with` block."""
 
     def __init__(self, where: Where) -> None:
-        import loky
-
         if isinstance(where, numbers.Number):
             where = whole_number(where, "The number of workers", 1)
         elif hasattr(where, "get_executor"):
@@ -69,7 +61,7 @@ class Workers:
                 f"not {type(where).__name__}."
             )
         self._where, self._stack = where, ExitStack()
-        self._processes = where if isinstance(where, int) else loky.cpu_count()
+        self._processes = where if isinstance(where, int) else processors()
         self._given = where if isinstance(where, Executor) else None
         self._local: Any = None
 
@@ -113,7 +105,7 @@ class Workers:
             return self._processes
         if client := getattr(self._given, "_client", None):
             return max(sum(client.nthreads().values()), 1)
-        return getattr(self._given, "_max_workers", None) or 4 * (os.cpu_count() or 1)
+        return getattr(self._given, "_max_workers", None) or 4 * processors()
 
     def rows(self, work: Work, seed: int, numbers: Sequence[int]) -> Iterator[Mapping[int, Row]]:
         """Batches of finished rows by number, in no particular order."""

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bayesfit as bf
-from bayesfit.bayesian import generations
+from bayesfit.bayesian import compat
 from bayesfit.bayesian.traces import open_trace, record_of, save_trace
 
 GROUPS = "posterior sample_stats observed_data posterior_predictive log_likelihood log_prior prior prior_predictive"
@@ -34,7 +34,7 @@ def one_peak():
 
 
 def test_groups_and_coordinates(trace, peaks):
-    assert [name for name in GROUPS.split() if generations.group(trace, name) is None] == []
+    assert [name for name in GROUPS.split() if compat.group(trace, name) is None] == []
     counts = trace.observed_data["counts"]
     assert counts["bin"][0] == "main: x in [4, 4.3)"
     assert set(counts["channel"].to_numpy()) == {"main"}
@@ -47,7 +47,7 @@ def test_groups_and_coordinates(trace, peaks):
 def test_compare_prefers_two_peaks(trace, one_peak):
     assert list(az.compare({"one": one_peak, "two": trace}).index) == ["two", "one"]
     loo = az.loo(trace)
-    assert (loo.p if generations.NEWER else loo.p_loo) == pytest.approx(3, abs=2)
+    assert (loo.p if compat.NEWER else loo.p_loo) == pytest.approx(3, abs=2)
 
 
 @pytest.mark.parametrize("name", ["trace", "rank", "energy", "ppc"])
@@ -55,7 +55,7 @@ def test_plots(trace, name):
     plt.close("all")
     if name != "ppc":
         getattr(az, f"plot_{name}")(trace)
-    elif generations.NEWER:
+    elif compat.NEWER:
         az.plot_ppc_dist(trace, kind="ecdf", num_samples=10)
         az.plot_ppc_interval(trace)
     else:
@@ -76,7 +76,7 @@ def test_saving_keeps_the_verdict(peaks_trace, tmp_path):
 @pytest.mark.parametrize("generation", [0, 1])
 def test_traces_of_format_1_from_either_generation_open_whole(generation):
     stored = open_trace(STORED[generation])
-    assert [name for name in GROUPS.split() if generations.group(stored, name) is None] == []
+    assert [name for name in GROUPS.split() if compat.group(stored, name) is None] == []
     assert (record_of(stored).seed, record_of(stored).bounds["a3"]) == (1, [12, 16])
     table = bf.compare_intervals(bf.FitResult.load(STORED[0].with_name("fit.json")), stored)
     assert table["posterior_median"]["a2"] == np.median(stored.posterior["a2"])

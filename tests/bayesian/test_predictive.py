@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 import bayesfit as bf
-from bayesfit.bayesian import generations
+from bayesfit.bayesian import compat
 from bayesfit.bayesian.predictive import Expectation
 from bayesfit.model import built_of
 
@@ -73,7 +73,7 @@ def test_loo_agrees_with_refits_that_exclude_the_bin(slope, slope_trace):
         exact.append(
             special.logsumexp(expectation(slope, posterior(without, 300)).log_density()[:, i], b=1 / 300)
         )
-    found, log_likelihood = generations.loo(slope_trace)[0], slope_trace.log_likelihood["counts"].to_numpy()
+    found, log_likelihood = compat.loo(slope_trace)[0], slope_trace.log_likelihood["counts"].to_numpy()
     errors = log_likelihood.std(axis=(0, 1)) / np.sqrt(bf.verdict(slope_trace).ess_bulk)
     assert np.all(np.abs(found - exact) < 4 * errors)
 

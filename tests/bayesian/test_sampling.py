@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayesfit as bf
-from bayesfit.bayesian import generations
+from bayesfit.bayesian import compat
 
 SHORT = {"draws": 60, "tune": 60, "chains": 2, "progressbar": False, "compute_convergence_checks": False}
 
@@ -16,7 +16,7 @@ def assert_follows(draws, grid, log_density):
     cumulative = np.cumsum(np.exp(log_density - log_density.max()))
     for share in (0.025, 0.16, 0.5, 0.84, 0.975):
         below = (draws < np.interp(share, cumulative / cumulative[-1], grid)).astype(float)
-        assert abs(below.mean() - share) < 4 * np.sqrt(share * (1 - share) / generations.ess_bulk(below))
+        assert abs(below.mean() - share) < 4 * np.sqrt(share * (1 - share) / compat.ess_bulk(below))
 
 
 def test_example_1_against_quadrature(slope, slope_trace):
@@ -104,7 +104,7 @@ def test_options_reach_pymc(slope):
     own_start = bf.sample(
         slope, seed=1, cores=1, init="adapt_diag", target_accept=0.95, predictive=False, **SHORT
     )
-    assert generations.group(own_start, "log_likelihood") is None
+    assert compat.group(own_start, "log_likelihood") is None
     assert own_start.posterior["a"].shape == (2, 60)
 
 

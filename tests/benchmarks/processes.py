@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import bayesfit as bf
-from bayesfit.folding.kernels.cache import cache_folder
+from bayesfit.prediction.kernels.cache import cache_folder
 from tests.benchmarks.timing import duration
 
 ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}

@@ -11,14 +11,14 @@ import pytest
 import scipy.special
 
 from bayesfit.errors import InputError
-from bayesfit.folding.binning import Binning
-from bayesfit.folding.choice import fold_events
-from bayesfit.folding.reading import Reader
-from bayesfit.folding.space import Space
 from bayesfit.formulas.evaluation import evaluate
 from bayesfit.formulas.expression import ONE, column
 from bayesfit.formulas.scope import Scope
 from bayesfit.inputs import open_table
+from bayesfit.parameters.space import Space
+from bayesfit.prediction.binning import Binning
+from bayesfit.prediction.choice import fold_events
+from bayesfit.prediction.reading import Reader
 
 SEEDS = range(*map(int, os.environ.get("BAYESFIT_FUZZ_SEEDS", "0:3").split(":")))
 RNG = np.random.default_rng(0)

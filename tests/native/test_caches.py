@@ -88,7 +88,7 @@ def test_processors_that_share_a_cache_keep_their_own_code(tmp_path):
     outputs = [run(program, NUMBA_CACHE_DIR=cache, **machine) for machine in machines * 2]
     assert outputs == ["4.0 6.0 0"] * 2 + ["4.0 6.0 1"] * 2
 
-    # Whole, valid files in each other's places, as a write that lost a race would leave them.
+    # Whole, valid files in each other's indices, as a write that lost a race would leave them.
     first, second = sorted(cache.rglob("double-*.nbc"))
     contents = first.read_bytes(), second.read_bytes()
     second.write_bytes(contents[0])

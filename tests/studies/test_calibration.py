@@ -6,7 +6,7 @@ from scipy import stats
 
 import bayesfit as bf
 from bayesfit.model import built_of
-from bayesfit.studies.toys import World
+from bayesfit.studies.toys import ToyGenerator
 from tests.measurements import calibration, common, statistics
 
 QUIET = {"seed": 1, "executor": 1, "progress": False}
@@ -20,9 +20,9 @@ def test_toys_have_the_means_and_variances_of_the_experiment():
     )
     model = bf.Model(channel, parameters={**example.parameters, "b": bf.Parameter(1, constraint=(1, 0.2))})
     truth, predicted = np.array([1.0, 3.0]), model.predict({"a": 1, "b": 3})["main"]
-    world = World(built_of(model), truth)
-    toys = [world.toy(1, number) for number in range(600)]
-    expected = predicted.values * world.built.channels["main"].counts.sum() / predicted.values.sum()
+    generator = ToyGenerator(built_of(model), truth)
+    toys = [generator.toy(1, number) for number in range(600)]
+    expected = predicted.values * generator.built.channels["main"].counts.sum() / predicted.values.sum()
     for drawn, mean, variance in [
         ([toy.channels["main"].counts for toy in toys], expected, expected),
         ([toy.channels["main"].predicted(truth)[0] for toy in toys], predicted.values, predicted.variances),

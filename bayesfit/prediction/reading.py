@@ -9,11 +9,11 @@ import numpy as np
 
 from bayesfit.display import counted
 from bayesfit.errors import InputError
-from bayesfit.folding.binning import Binning
-from bayesfit.folding.events import Events
 from bayesfit.formulas.evaluation import evaluate, require_row_by_row
 from bayesfit.formulas.expression import ONE, Expr, leaves
 from bayesfit.inputs import Chunk, Table
+from bayesfit.prediction.binning import Binning
+from bayesfit.prediction.events import Events
 
 T = TypeVar("T")
 

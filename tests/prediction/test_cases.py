@@ -3,9 +3,9 @@ import pickle
 import numpy as np
 import pytest
 
-from bayesfit.folding import source
-from bayesfit.folding.cases import cases
 from bayesfit.model import built_of
+from bayesfit.prediction import source
+from bayesfit.prediction.cases import cases
 
 WEIGHT = "w * where(u > 0, where(v > 3, b, exp(a * t)), where(w < 9, 1 + b * sin(a * t) ** 2, log(-a)))"
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from bayesfit.errors import InputError
-from bayesfit.folding.space import Space
-from bayesfit.folding.weight import Weight
 from bayesfit.formulas.evaluation import evaluate
 from bayesfit.native import Floats
+from bayesfit.parameters.space import Space
+from bayesfit.prediction.weight import Weight
 
 _ROWS = 2000
 _SEGMENTS = 8

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesfit.folding.events import Events
-from bayesfit.folding.weight import Weight
 from bayesfit.native import EntryPoint, Routine, call, floats_at, ints_at
+from bayesfit.prediction.events import Events
+from bayesfit.prediction.weight import Weight
 
 # With fewer events a further kernel is not worth compiling, and its vectors would be half empty.
 _FEWEST_EVENTS = 5000

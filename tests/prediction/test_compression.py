@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayesfit.folding import source
-from bayesfit.folding.fold import TemplateFold
 from bayesfit.model import built_of
+from bayesfit.prediction import source
+from bayesfit.prediction.fold import TemplateFold
 
 PEAK = "exp(-0.5 * ((t - m) / s)**2) / s"
 SLOPES = {"a": (0.5, -2, 2), "b": (0.3, -1, 1)}
@@ -35,7 +35,7 @@ WEIGHTS = {
     "oscillation in 1/E": ("1 - a * sin(k / E)**2", {"a": (0.5, 0, 1), "k": (1, 0.1, 10)}, ""),
     "six decades": ("E**-g * exp(-E / c)", {"g": (0.2, -1, 3), "c": (3e3, 10, 1e5)}, ""),
     "broken power law": ("(1 + E / c)**-g", {"g": (0.2, 0, 3), "c": (1, 0.01, 1e4)}, "interpolation"),
-    "undefined in places": ("sqrt(t + a) + log(2 + b * t)", {"a": (1, -0.5, 2), "b": (0, -3, 1)}, ""),
+    "undefined in indices": ("sqrt(t + a) + log(2 + b * t)", {"a": (1, -0.5, 2), "b": (0, -3, 1)}, ""),
 }
 
 

@@ -12,8 +12,9 @@ from typing import Any
 
 from llvmlite import ir
 
-from bayesfit.folding.kernels import elementary
-from bayesfit.folding.kernels.lanes import (
+from bayesfit.formulas.expression import Expr, walk
+from bayesfit.prediction.kernels import elementary
+from bayesfit.prediction.kernels.lanes import (
     DOUBLE,
     DOUBLES,
     INT32,
@@ -24,7 +25,6 @@ from bayesfit.folding.kernels.lanes import (
     broadcast,
     declared,
 )
-from bayesfit.formulas.expression import Expr, walk
 
 ENTRY = "kernel"
 _SIGNS = {

@@ -10,9 +10,9 @@ import llvmlite.binding as llvm
 import platformdirs
 from numba.core.compiler_lock import global_compiler_lock
 
-from bayesfit.folding.kernels.generation import ENTRY
 from bayesfit.formulas.expression import Expr, listing
 from bayesfit.native import stamp, store
+from bayesfit.prediction.kernels.generation import ENTRY
 
 Generator = Callable[[Sequence[Expr]], str]
 

@@ -8,16 +8,16 @@ from functools import cached_property
 import numpy as np
 
 from bayesfit.errors import InputError
-from bayesfit.folding import kernels
-from bayesfit.folding.cases import added, cases
-from bayesfit.folding.events import Events
-from bayesfit.folding.jumps import jumping_parameters
-from bayesfit.folding.space import Space
-from bayesfit.folding.weight import Weight
 from bayesfit.formulas.evaluation import evaluate
 from bayesfit.formulas.expression import column, substitute
 from bayesfit.formulas.separation import event_parts
 from bayesfit.native import EntryPoint, Floats, Rebuilt, Routine, floats_at, ints_at
+from bayesfit.parameters.space import Space
+from bayesfit.prediction import kernels
+from bayesfit.prediction.cases import added, cases
+from bayesfit.prediction.events import Events
+from bayesfit.prediction.jumps import jumping_parameters
+from bayesfit.prediction.weight import Weight
 
 
 class Fold(Rebuilt, ABC):

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesfit.folding.kernels import generation
-from bayesfit.folding.kernels.cache import kernel
-from bayesfit.folding.kernels.lanes import WIDTH
 from bayesfit.formulas.expression import Expr
 from bayesfit.native import Floats, Ints, Routine
+from bayesfit.prediction.kernels import generation
+from bayesfit.prediction.kernels.cache import kernel
+from bayesfit.prediction.kernels.lanes import WIDTH
 
 
 def padded(size: int) -> int:

@@ -4,19 +4,19 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from bayesfit.folding import source as sources
-from bayesfit.folding.compressed import Compressed, MomentFold
-from bayesfit.folding.events import Events
-from bayesfit.folding.fold import EventFold, Fold, PythonFold
-from bayesfit.folding.grid import plan
-from bayesfit.folding.interpolation import InterpolatedFold, matrix_terms
-from bayesfit.folding.reading import Reader, Tally
-from bayesfit.folding.source import Held, Source, Streamed
-from bayesfit.folding.space import Space
-from bayesfit.folding.weight import Weight, weight_of
 from bayesfit.formulas.evaluation import require_row_by_row
 from bayesfit.formulas.expression import Expr
 from bayesfit.native import Floats
+from bayesfit.parameters.space import Space
+from bayesfit.prediction import source as sources
+from bayesfit.prediction.compressed import Compressed, MomentFold
+from bayesfit.prediction.events import Events
+from bayesfit.prediction.fold import EventFold, Fold, PythonFold
+from bayesfit.prediction.grid import plan
+from bayesfit.prediction.interpolation import InterpolatedFold, matrix_terms
+from bayesfit.prediction.reading import Reader, Tally
+from bayesfit.prediction.source import Held, Source, Streamed
+from bayesfit.prediction.weight import Weight, weight_of
 
 # A matrix entry costs about a quarter of an event. Below 100,000 events neither cost matters.
 _ENTRIES_PER_EVENT = 4

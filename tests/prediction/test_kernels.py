@@ -6,10 +6,10 @@ import sys
 import numpy as np
 import pytest
 
-from bayesfit.folding import kernels
 from bayesfit.formulas.evaluation import evaluate
 from bayesfit.formulas.expression import apply, column
 from bayesfit.formulas.operations import FUNCTIONS, IN_NUMPY
+from bayesfit.prediction import kernels
 
 SPECIAL = [
     0.0,
@@ -107,7 +107,7 @@ def test_every_operation_agrees_with_numpy_at_infinities_and_nan(op):
 
 PROGRAM = """
 import numpy as np
-from bayesfit.folding import kernels
+from bayesfit.prediction import kernels
 from bayesfit.formulas.expression import apply, column
 out = np.empty(8)
 kernels.per_row([apply("exp", column(0))], np.ones((1, 8)))(np.empty(0), out)

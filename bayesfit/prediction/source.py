@@ -4,19 +4,18 @@ import functools
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 
 from bayesfit.errors import InputError
-from bayesfit.folding.events import Events
-from bayesfit.folding.fold import EventFold
-from bayesfit.folding.reading import Reader, Tally
-from bayesfit.folding.weight import Weight
 from bayesfit.formulas.expression import Expr, leaves
+from bayesfit.machine import available_memory
 from bayesfit.native import Floats, Routine
+from bayesfit.prediction.events import Events
+from bayesfit.prediction.fold import EventFold
+from bayesfit.prediction.reading import Reader, Tally
+from bayesfit.prediction.weight import Weight
 
 KEPT_BYTES = 200_000_000
 """Events from files stay in memory up to this size, even where the fold does not need them."""
@@ -76,21 +75,6 @@ def survey(reader: Reader, variables: Sequence[Expr], room: float, executor: Exe
         whole.pieces = None if whole.pieces is None or part.pieces is None else whole.pieces + part.pieces
     whole.tally.require_usable(reader.table)
     return whole
-
-
-def available_memory() -> float:
-    """Bytes that this process can still take, under a container's or a batch system's limit too."""
-    import psutil
-
-    free, used = float(psutil.virtual_memory().available), psutil.Process().memory_info()
-    with suppress(OSError, ValueError):
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - used.rss)
-    with suppress(ImportError):
-        import resource
-
-        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            free = min(free, cap - used.vms)
-    return free
 
 
 class Held:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesfit.folding import kernels
-from bayesfit.folding.binning import read_only
 from bayesfit.formulas.evaluation import evaluate
 from bayesfit.formulas.expression import Expr
 from bayesfit.native import Floats, Ints, compiled
+from bayesfit.prediction import kernels
+from bayesfit.prediction.binning import read_only
 
 
 @compiled

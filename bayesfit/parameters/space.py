@@ -17,12 +17,12 @@ class Space:
     low: Floats
     high: Floats
 
-    def places(self, names: Sequence[str]) -> Ints:
+    def indices(self, names: Sequence[str]) -> Ints:
         return np.array([self.names.index(name) for name in names], dtype=np.int64)
 
     def only(self, names: Sequence[str]) -> "Space":
-        places = self.places(names)
-        return Space(tuple(names), self.start[places], self.low[places], self.high[places])
+        indices = self.indices(names)
+        return Space(tuple(names), self.start[indices], self.low[indices], self.high[indices])
 
     def shrunk(self, share: float) -> "Space":
         """The box drawn in towards the start."""

@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesfit.folding import kernels
-from bayesfit.folding.events import Events
-from bayesfit.folding.fold import EventFold, Fold
-from bayesfit.folding.kernels.lanes import WIDTH
-from bayesfit.folding.source import Source, exact_sums
-from bayesfit.folding.weight import Form, Weight
 from bayesfit.native import EntryPoint, Floats, Ints, Routine, call, compiled, floats_at, ints_at
+from bayesfit.prediction import kernels
+from bayesfit.prediction.events import Events
+from bayesfit.prediction.fold import EventFold, Fold
+from bayesfit.prediction.kernels.lanes import WIDTH
+from bayesfit.prediction.source import Source, exact_sums
+from bayesfit.prediction.weight import Form, Weight
 
 ROUNDING = 2e-14
 """The rounding error of a sum, relative to the sum of its terms' magnitudes."""

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesfit.folding import kernels
-from bayesfit.folding.fold import Fold
-from bayesfit.folding.scale import Scale
-from bayesfit.folding.space import Space
 from bayesfit.native import EntryPoint, Floats, Ints, Rebuilt, Routine, call, compiled, floats_at, ints_at
+from bayesfit.parameters.space import Space
+from bayesfit.prediction import kernels
+from bayesfit.prediction.fold import Fold
+from bayesfit.prediction.scale import Scale
 
 # The fields of a channel's routine, and the columns of its table of samples.
 BINS, STRIDE, GROUPS, TARGET, COUNT, TABLE, ROOM, PARAMETERS, TOLERANCE, STATISTIC = range(1, 11)
@@ -30,10 +30,10 @@ class Sample:
 
 
 @compiled
-def _run(routine: int, count: int, places_at: int, values: Floats, own: Floats, out: Floats) -> None:
-    places = ints_at(places_at, count)
+def _run(routine: int, count: int, indices_at: int, values: Floats, own: Floats, out: Floats) -> None:
+    indices = ints_at(indices_at, count)
     for j in range(count):
-        own[j] = values[places[j]]
+        own[j] = values[indices[j]]
     call(routine, own, out)
 
 
@@ -127,17 +127,17 @@ def _compare(context: int, inputs: int, outputs: int) -> float:
     for index in range(len(table)):
         sample = table[index]
         sums, scale = room[sample[FOLD_AT] :], room[sample[SCALE_AT] :]
-        sumw2, places = sums[bins:], ints_at(sample[FOLD_PLACES], sample[FOLD_COUNT])
-        for i in range(bins if len(places) else 0):
+        sumw2, indices = sums[bins:], ints_at(sample[FOLD_PLACES], sample[FOLD_COUNT])
+        for i in range(bins if len(indices) else 0):
             by_w[i], by_v[i] = by_total_w[i] * scale[i], by_total_v[i] * scale[i] ** 2
-        for j in range(len(places)):
+        for j in range(len(indices)):
             rows = sums[2 * (1 + j) * bins :]
-            gradient[places[j]] += _sum_over(target, by_w, rows) + _sum_over(target, by_v, rows[bins:])
-        places = ints_at(sample[SCALE_PLACES], sample[SCALE_COUNT])
-        for i in range(bins if len(places) else 0):
+            gradient[indices[j]] += _sum_over(target, by_w, rows) + _sum_over(target, by_v, rows[bins:])
+        indices = ints_at(sample[SCALE_PLACES], sample[SCALE_COUNT])
+        for i in range(bins if len(indices) else 0):
             by_scale[i] = by_total_w[i] * sums[i] + 2 * by_total_v[i] * scale[i] * sumw2[i]
-        for j in range(len(places)):
-            gradient[places[j]] += _sum_over(target, by_scale, scale[(1 + j) * stride :])
+        for j in range(len(indices)):
+            gradient[indices[j]] += _sum_over(target, by_scale, scale[(1 + j) * stride :])
     return value
 
 
@@ -155,14 +155,14 @@ class Prediction(Rebuilt):
         bins, rows, alive, room = len(self.included), [], list[object](), 0
         for sample in self.samples:
             fold, scale = sample.fold, sample.scale
-            places = self.space.places(fold.names), self.space.places(scale.names)
+            indices = self.space.indices(fold.names), self.space.indices(scale.names)
             # Held here, since a thread that binds the same fold at the same time replaces its routines.
             folding, fallback, scaling = fold.routine, fold.fallback, scale.routine
-            alive += [places, folding, fallback, scaling]
+            alive += [indices, folding, fallback, scaling]
             scale_at = room + 2 * (2 + len(fold.names)) * bins
             row = [folding.address, fallback.address if fallback else 0, len(fold.names)]
-            row += [places[0].ctypes.data, room]
-            rows.append([*row, scaling.address, len(scale.names), places[1].ctypes.data, scale_at])
+            row += [indices[0].ctypes.data, room]
+            rows.append([*row, scaling.address, len(scale.names), indices[1].ctypes.data, scale_at])
             room = scale_at + (1 + len(scale.names)) * kernels.padded(bins)
         return np.array(rows, dtype=np.int64), alive, room
 
@@ -217,6 +217,6 @@ class Prediction(Rebuilt):
         slopes = np.zeros((len(values), len(self.included)))
         with np.errstate(all="ignore"):
             for sample, (sums, scale) in zip(self.samples, self._results(values)[0], strict=True):
-                slopes[self.space.places(sample.fold.names)] += scale[0] * sums[1:, 0]
-                slopes[self.space.places(sample.scale.names)] += scale[1:] * sums[0, 0]
+                slopes[self.space.indices(sample.fold.names)] += scale[0] * sums[1:, 0]
+                slopes[self.space.indices(sample.scale.names)] += scale[1:] * sums[0, 0]
         return slopes

@@ -8,14 +8,14 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from bayesfit.folding import kernels
-from bayesfit.folding.compressed import ROUNDING, Compressed
-from bayesfit.folding.events import Events
-from bayesfit.folding.grid import Grid, columns_for
-from bayesfit.folding.source import Source
-from bayesfit.folding.weight import Form, Weight
 from bayesfit.formulas.expression import leaves
 from bayesfit.native import EntryPoint, Floats, Ints, Routine, call, compiled, floats_at, ints_at
+from bayesfit.prediction import kernels
+from bayesfit.prediction.compressed import ROUNDING, Compressed
+from bayesfit.prediction.events import Events
+from bayesfit.prediction.grid import Grid, columns_for
+from bayesfit.prediction.source import Source
+from bayesfit.prediction.weight import Form, Weight
 
 
 def matrix_terms(count: int) -> Ints:

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesfit.folding import kernels
-from bayesfit.folding.fold import by_differences, constant_routine
-from bayesfit.folding.jumps import jumping_parameters
-from bayesfit.folding.space import Space
-from bayesfit.folding.weight import weight_of
 from bayesfit.formulas.evaluation import evaluate
 from bayesfit.formulas.expression import Expr
 from bayesfit.native import Floats, Rebuilt, Routine
+from bayesfit.parameters.space import Space
+from bayesfit.prediction import kernels
+from bayesfit.prediction.fold import by_differences, constant_routine
+from bayesfit.prediction.jumps import jumping_parameters
+from bayesfit.prediction.weight import weight_of
 
 
 class Scale(Rebuilt):

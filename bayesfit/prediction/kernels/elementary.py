@@ -4,7 +4,7 @@ import math
 from decimal import Context, Decimal
 from fractions import Fraction
 
-from bayesfit.folding.kernels.lanes import WORDS, Lanes, words
+from bayesfit.prediction.kernels.lanes import WORDS, Lanes, words
 
 # Adding this rounds a small number to an integer, which then sits in the low bits of the sum.
 _ROUNDER = 1.5 * 2.0**52

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import bayesfit as bf
-from bayesfit.folding import source
 from bayesfit.inputs import Table
+from bayesfit.prediction import source
 
 A = {"a": (0.5, 0, 2)}
 WEIGHTS = {

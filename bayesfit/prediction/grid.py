@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesfit.folding import kernels
-from bayesfit.folding.space import Space
-from bayesfit.folding.weight import Form
 from bayesfit.native import Floats
+from bayesfit.parameters.space import Space
+from bayesfit.prediction import kernels
+from bayesfit.prediction.weight import Form
 
 # Nodes per piece and variable, and the radius, in half-widths, of the disc on which f must be bounded.
 _SCHEMES = {1: ((20, 2.0),), 2: ((12, 4.5), (20, 2.0))}

@@ -1,0 +1,1 @@
+"""Names, vectors and bounds on one side, and one flat vector on the other."""
