@@ -16,9 +16,10 @@ from bayesfit.bayesian.op import slot_for, term
 from bayesfit.bayesian.priors import Prior, priors_of
 from bayesfit.errors import InputError, listed
 from bayesfit.model import BuiltModel, Model, built_of
+from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats, Routine
 from bayesfit.optimize.intervals import solve, suspected_runaways
-from bayesfit.optimize.problem import Problem, problem_of
+from bayesfit.optimize.problem import Problem
 from bayesfit.optimize.search import Landscape, search
 
 Sloped = Callable[[Floats], Any]

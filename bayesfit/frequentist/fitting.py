@@ -12,9 +12,9 @@ from bayesfit.frequentist import minos
 from bayesfit.frequentist.derived import derived_interval
 from bayesfit.frequentist.result import FitResult, Interval
 from bayesfit.model import BuiltModel, Model, built_of, derived_of, reading_notes
+from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats
 from bayesfit.optimize.intervals import Solution, solve, suspected_runaways
-from bayesfit.optimize.problem import problem_of
 from bayesfit.optimize.profile import End
 from bayesfit.optimize.search import Landscape, search
 from bayesfit.statistics.distribution import ONE_SIGMA, p_value, threshold

@@ -13,8 +13,8 @@ from bayesfit.display import Block, Displayed, Grid, percent
 from bayesfit.errors import InputError
 from bayesfit.frequentist.fitting import faults_of, solved
 from bayesfit.model import BuiltModel, Model, built_of
+from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats
-from bayesfit.optimize.problem import problem_of
 from bayesfit.optimize.profile import Profile, find_end
 from bayesfit.optimize.search import Landscape, search
 from bayesfit.optimize.surface import surface

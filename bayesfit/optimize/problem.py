@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfit.model import BuiltModel
 from bayesfit.native import Floats, Ints, Routine, raise_pending
 from bayesfit.optimize.descent import descend, values_at, with_secants
 
@@ -120,18 +119,3 @@ class Problem:
         strata = rng.random((count, len(self.free))).argsort(axis=0) + rng.random((count, len(self.free)))
         points[:, self.free] = self.box[0, self.free] + self.widths[self.free] * strata / count
         return points
-
-
-def problem_of(built: BuiltModel, start: Floats | None = None) -> Problem:
-    """The model's cost, over the free parameters that it depends on."""
-    space, inert = built.space, built.measurability.inert
-    free = [name for name in built.free if name not in inert]
-    return Problem(
-        built.cost,
-        built.smooth_cost,
-        space.start if start is None else start,
-        np.array([parameter.bounds for parameter in built.parameters.values()]).reshape(-1, 2).T.copy(),
-        np.array([space.low, space.high]),
-        space.indices(free),
-        space.indices([name for name in free if name in built.stepped]),
-    )

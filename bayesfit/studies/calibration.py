@@ -10,8 +10,8 @@ from bayesfit.errors import InputError, whole_number
 from bayesfit.files import PathLike
 from bayesfit.frequentist.fitting import asked_for, faults_of, solved
 from bayesfit.model import BuiltModel, Model, built_of, derived_of
+from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats
-from bayesfit.optimize.problem import problem_of
 from bayesfit.optimize.search import search
 from bayesfit.statistics.distribution import ONE_SIGMA, p_value, threshold
 from bayesfit.studies.calibration_result import Calibration

@@ -12,9 +12,9 @@ from bayesfit.frequentist.derived import derived_interval
 from bayesfit.frequentist.fitting import faults_of, solved
 from bayesfit.model import BuiltModel
 from bayesfit.model.derived import Derived
+from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats, Rebuilt
 from bayesfit.optimize.intervals import Solution
-from bayesfit.optimize.problem import problem_of
 from bayesfit.optimize.profile import Profile
 from bayesfit.optimize.search import Landscape, search
 from bayesfit.statistics.distribution import p_value, threshold

@@ -15,7 +15,8 @@ from bayesfit.files import PathLike
 from bayesfit.frequentist.fitting import faults_of, solved
 from bayesfit.frequentist.scanning import require_measurable
 from bayesfit.model import BuiltModel, Model, built_of
-from bayesfit.optimize.problem import Point, problem_of
+from bayesfit.model.problem import problem_of
+from bayesfit.optimize.problem import Point
 from bayesfit.optimize.profile import Profile, find_end
 from bayesfit.optimize.search import Landscape, search
 from bayesfit.statistics.distribution import threshold

@@ -13,8 +13,8 @@ from bayesfit.errors import InputError, listed, whole_number
 from bayesfit.files import PathLike
 from bayesfit.frequentist.fitting import faults_of, solved
 from bayesfit.model import BuiltModel, Model, built_of
+from bayesfit.model.problem import problem_of
 from bayesfit.optimize.intervals import Solution
-from bayesfit.optimize.problem import problem_of
 from bayesfit.optimize.search import search
 from bayesfit.prediction.fold import Fold, TemplateFold
 from bayesfit.prediction.source import Streamed

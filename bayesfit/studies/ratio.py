@@ -6,8 +6,9 @@ import numpy as np
 
 from bayesfit.errors import InputError
 from bayesfit.model import BuiltModel
+from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats
-from bayesfit.optimize.problem import Point, Problem, lowest, problem_of
+from bayesfit.optimize.problem import Point, Problem, lowest
 from bayesfit.optimize.search import Landscape, search_near
 from bayesfit.studies.checkpoint import Row
 from bayesfit.studies.toys import ToyGenerator

@@ -14,8 +14,8 @@ from bayesfit.files import PathLike
 from bayesfit.frequentist import FitResult, HomogeneityResult, fit, homogeneity_test
 from bayesfit.inputs import Binned
 from bayesfit.model import BuiltModel, Channel, Model, Parameter, Simulation, Template, built_of
+from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats, Rebuilt
-from bayesfit.optimize.problem import problem_of
 from bayesfit.optimize.search import search
 from bayesfit.statistics.distribution import p_value
 from bayesfit.studies.checkpoint import Row
