@@ -1,12 +1,16 @@
 """Compiled code: how it is cached, and how one piece calls another without Python."""
 
 from bayesfit.native.jit import EntryPoint, compiled
-from bayesfit.native.routine import Floats, Ints, Rebuilt, Routine, call, floats_at, ints_at, raise_pending
+from bayesfit.native.records import Cube, Floats, IntMatrix, Ints, Matrix, read
+from bayesfit.native.routine import Rebuilt, Routine, call, floats_at, ints_at, raise_pending
 
 __all__ = [
+    "Cube",
     "EntryPoint",
     "Floats",
+    "IntMatrix",
     "Ints",
+    "Matrix",
     "Rebuilt",
     "Routine",
     "call",
@@ -14,4 +18,5 @@ __all__ = [
     "floats_at",
     "ints_at",
     "raise_pending",
+    "read",
 ]

@@ -53,14 +53,14 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 class EntryPoint:
-    """A function `(context, inputs, outputs) -> float` of three addresses, compiled on first use."""
+    """A function of addresses, such as `(context, inputs, outputs) -> float`, compiled on first use."""
 
-    def __init__(self, function: Callable[[int, int, int], float]) -> None:
+    def __init__(self, function: Callable[..., float]) -> None:
         self._function = function
 
     @cached_property
     def _machine_code(self) -> Any:
-        signature = ((types.int64,) * 3, types.float64)
+        signature = ((types.int64,) * self._function.__code__.co_argcount, types.float64)
         code = ccallback.CFunc(self._function, signature, locals={}, options=dict(_OPTIONS))
         _cached(code, self._function).compile()
         return code

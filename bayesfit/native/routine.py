@@ -1,8 +1,7 @@
 """The one calling convention shared by kernels, statistics and costs.
 
-A routine is an array of integers: the address of a function, then whatever that function needs
-(sizes, and addresses of arrays and of other routines). Data never enter compiled code, so new data
-compile nothing, and a whole model runs without a return to Python.
+A routine is the address of a function, followed by a typed record of whatever that function needs.
+Data never enter compiled code, so new data compile nothing, and a whole model runs without a return to Python.
 """
 
 import ctypes
@@ -19,21 +18,24 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+from bayesfit.native.records import Context, Floats, Ints
 
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 _pending = threading.local()
 
 
-class Routine:
+class Routine(Context):
     """A compiled function bound to its data, which it keeps alive. Valid in one process only."""
 
-    def __init__(self, function: int, *fields: "int | NDArray[Any] | Routine", keep: object = None) -> None:
-        self._alive = (fields, keep)
-        self._context = np.array([function, *map(_word, fields)], dtype=np.int64)
+    def __init__(self, function: int, *fields: Any, keep: object = None) -> None:
+        if len(fields) == 1 and isinstance(fields[0], tuple):
+            super().__init__(function, fields[0])
+        else:
+            self._alive = [fields]
+            self._words = np.array([function, *map(_word, fields)], dtype=np.int64)
+            self.address = self._words.ctypes.data
+        self._alive.append(keep)
         self._function = _PROTOTYPE(function)
-        self.address: int = self._context.ctypes.data
 
     @classmethod
     def from_python(cls, function: Callable[[Floats, Floats], float], n_in: int, n_out: int) -> "Routine":
@@ -102,22 +104,24 @@ def ints_at(address: int, shape: Any) -> Ints:
     return carray(_pointer(address), shape, np.int64)  # type: ignore[call-arg]
 
 
-def _call(_typing: Any, routine: Any, inputs: Any, outputs: Any) -> Any:
-    """In compiled code, `call(address, inputs, outputs)` runs a routine on two contiguous arrays."""
-    if inputs.layout != "C" or outputs.layout != "C":
+def _call(_typing: Any, routine: Any, *arguments: Any) -> Any:
+    """In compiled code, `call(address, inputs, outputs, ...)` runs a routine on contiguous arrays and integers."""
+    if any(getattr(kind, "layout", "C") != "C" for kind in arguments):
         return None
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         word = ir.IntType(64)
-        arrays = [
+        words = [
             builder.ptrtoint(context.make_array(kind)(context, builder, value).data, word)
-            for kind, value in zip(signature.args[1:], arguments[1:], strict=True)
+            if isinstance(kind, types.Array)
+            else context.cast(builder, value, kind, types.int64)
+            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
         ]
-        kind = ir.FunctionType(ir.DoubleType(), [word] * 3).as_pointer()
-        function = builder.inttoptr(builder.load(builder.inttoptr(arguments[0], word.as_pointer())), kind)
-        return builder.call(function, [arguments[0], *arrays])
+        kind = ir.FunctionType(ir.DoubleType(), [word] * (1 + len(words))).as_pointer()
+        function = builder.inttoptr(builder.load(builder.inttoptr(values[0], word.as_pointer())), kind)
+        return builder.call(function, [values[0], *words])
 
-    return types.float64(types.int64, inputs, outputs), generate
+    return types.float64(types.int64, types.StarArgTuple.from_types(arguments)), generate
 
 
 call: Any = intrinsic(_call)

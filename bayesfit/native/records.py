@@ -1,0 +1,126 @@
+"""Typed records: the one declaration of a routine's context, which Python writes and compiled code reads.
+
+A record is a `NamedTuple`. Its fields may be `int`, `float`, `bool`, one of the array types below, something
+with an `address` (a routine), or a `Sequence` of those or of records, which arrives as an array of addresses.
+"""
+
+import functools
+import typing
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Matrix = Annotated[Floats, 2]
+Cube = Annotated[Floats, 3]
+IntMatrix = Annotated[Ints, 2]
+
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+_ELEMENTS = {Floats: types.float64, Ints: types.int64}
+
+
+class _Field(NamedTuple):
+    name: str
+    word: int
+    """Where it begins. An array takes one word for its address and one for each dimension."""
+    kind: Any
+    """Its type in compiled code."""
+    by_address: bool
+
+
+@functools.cache
+def _fields(record: type) -> tuple[_Field, ...]:
+    fields, word = [], 1  # word 0 holds the address of the function
+    for name, hint in typing.get_type_hints(record, include_extras=True).items():
+        base, dimensions = typing.get_args(hint) if typing.get_origin(hint) is Annotated else (hint, 1)
+        if base in _ELEMENTS or typing.get_origin(base) is Sequence:
+            kind = types.Array(_ELEMENTS.get(base, types.int64), dimensions, "C")
+        else:
+            kind = _SCALARS.get(base, types.int64)
+        fields.append(_Field(name, word, kind, base not in _ELEMENTS and base not in _SCALARS))
+        word += 1 + getattr(kind, "ndim", 0)
+    return tuple(fields)
+
+
+def word_of(record: type, name: str) -> int:
+    """Where a field lies in a context, for generated code. An array's dimensions follow its address."""
+    return next(field.word for field in _fields(record) if field.name == name)
+
+
+class Context:
+    """A record in memory, behind the address of a function. It keeps alive all that it points to."""
+
+    def __init__(self, function: int, record: Any) -> None:
+        self._alive, words = [record], [function]
+        for field, value in zip(_fields(type(record)), record, strict=True) if record else ():
+            if not isinstance(field.kind, types.Array):
+                words.append(self._address(value) if field.by_address else _scalar(field, value))
+                continue
+            if field.by_address:
+                value = np.array([self._address(item) for item in value], dtype=np.int64)
+                self._alive.append(value)
+            elif not _is_array_of(field.kind, value):
+                raise TypeError(f"{type(record).__name__}.{field.name} must be a contiguous {field.kind}.")
+            words += [value.ctypes.data, *value.shape]
+        self._words = np.array(words, dtype=np.int64)
+        self.address: int = self._words.ctypes.data
+
+    def _address(self, item: Any) -> int:
+        if item is None:
+            return 0
+        self._alive.append(item if isinstance(item, Context) else Context(0, item))
+        return self._alive[-1].address
+
+
+def _scalar(field: _Field, value: Any) -> int:
+    return int(np.float64(value).view(np.int64)) if field.kind is types.float64 else int(value)
+
+
+def _is_array_of(kind: Any, value: Any) -> bool:
+    dtype = np.float64 if kind.dtype is types.float64 else np.int64
+    return (
+        isinstance(value, np.ndarray)
+        and value.dtype == dtype
+        and value.ndim == kind.ndim
+        and value.flags.c_contiguous
+    )
+
+
+def _read(_typing: Any, record: Any, address: Any) -> Any:
+    """In compiled code, `read(Record, context)` is the record that a context was made from."""
+    fields = _fields(record.instance_class)
+    result = types.BaseTuple.from_types([field.kind for field in fields], record.instance_class)
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        start = builder.inttoptr(arguments[1], ir.IntType(64).as_pointer())
+
+        def word(index: int) -> Any:
+            return builder.load(cgutils.gep(builder, start, index))
+
+        def value(field: _Field) -> Any:
+            if field.kind is types.float64:
+                return builder.bitcast(word(field.word), ir.DoubleType())
+            if not isinstance(field.kind, types.Array):
+                return context.cast(builder, word(field.word), types.int64, field.kind)
+            shape = [word(field.word + 1 + axis) for axis in range(field.kind.ndim)]
+            strides = [ir.IntType(64)(8)]
+            for size in reversed(shape[1:]):
+                strides.insert(0, builder.mul(strides[0], size))
+            array = context.make_array(field.kind)(context, builder)
+            data = builder.inttoptr(word(field.word), array.data.type)
+            populate_array(array, data=data, shape=shape, strides=strides, itemsize=8, meminfo=None)
+            return array._getvalue()
+
+        return context.make_tuple(builder, result, [value(field) for field in fields])
+
+    return result(record, types.int64), generate
+
+
+read: Any = intrinsic(_read)
