@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesfit.errors import InputError
 from bayesfit.inputs.names import Request
+from bayesfit.inputs.numbers import NumberReader, arrow_floats
 from bayesfit.inputs.table import Chunk, Places
 
 _KINDS = {"c": "complex numbers", "M": "dates", "m": "time spans", "V": "records"}
@@ -159,18 +160,6 @@ def _from_arrow(array: Any, request: Request, places: Places) -> np.ndarray:
     return arrow_floats(array if kind == pa.float64() else array.cast(pa.float64(), safe=False))
 
 
-def arrow_floats(array: Any) -> np.ndarray:
-    """An Arrow array of float64, with NaN for nulls. Its `to_numpy` would spend time importing pandas."""
-    if not len(array):
-        return np.empty(0)
-    validity, data = array.buffers()
-    values = np.frombuffer(data, np.float64, len(array), 8 * array.offset)
-    if not array.null_count:
-        return values
-    valid = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")
-    return np.where(valid[array.offset : array.offset + len(array)], values, np.nan)
-
-
 def _from_arrow_lists(array: Any, request: Request, places: Places) -> np.ndarray:
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -189,8 +178,6 @@ def _from_arrow_lists(array: Any, request: Request, places: Places) -> np.ndarra
 
 
 def _from_text(array: Any, request: Request, where: Callable[[int], str]) -> np.ndarray:
-    from bayesfit.inputs.numbers import NumberReader
-
     return NumberReader(request.column, in_file=False).read(array, where)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesfit.errors import InputError
-from bayesfit.inputs.decoding import codec_name
+from bayesfit.inputs.text.decoding import codec_name
 
 _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 
@@ -20,8 +20,9 @@ _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 class Binned:
     """A histogram given as arrays, shaped like the channel's bins.
 
-    Without `variances` it holds unweighted counts. `entries` is the number of events behind a weighted
-    histogram. `axes` maps each observable to its edges, in the order of the arrays' dimensions.
+    Without `variances` it holds unweighted counts, and `Binned(values, 0)` is an exact prediction. `entries`
+    is the number of events behind a weighted histogram. `axes` maps each observable to its edges, in the
+    order of the arrays' dimensions.
 
     >>> weighted = Binned([2.5, 4.0], [1.25, 2.0], entries=13, axes={"x": [0, 1, 2]})
     >>> weighted.values
@@ -171,7 +172,8 @@ def _frozen(given: Any, what: str) -> np.ndarray:
 def _bin_contents(given: Any, what: str) -> np.ndarray:
     array = _frozen(given, what)
     if array.ndim == 0 or array.size == 0:
-        raise InputError(f"The {what} of a histogram must be an array with one number for each bin.")
+        exact = ", or 0 for an exact prediction" if what == "variances" else ""
+        raise InputError(f"The {what} of a histogram must be an array with one number for each bin{exact}.")
     if not np.isfinite(array).all():
         index, words = first_bin(~np.isfinite(array))
         raise InputError(f"The {what} of a histogram must be finite, but {words} holds {array[index]}.")
@@ -179,6 +181,8 @@ def _bin_contents(given: Any, what: str) -> np.ndarray:
 
 
 def _variances(given: Any, values: np.ndarray) -> np.ndarray:
+    if isinstance(given, Real) and not isinstance(given, bool) and given == 0:
+        given = np.zeros(values.shape)
     variances = _bin_contents(given, "variances")
     if variances.shape != values.shape:
         raise InputError(

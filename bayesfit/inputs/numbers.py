@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from bayesfit.errors import InputError
-from bayesfit.inputs.convert import arrow_floats
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "None", "none")
 _MISSING = frozenset(word.lower() for word in MISSING) | {"-", "--", "?", ".", "missing", "\\n", "—"}
@@ -64,15 +63,28 @@ def reads_two_ways(cell: str) -> bool:
     return re.match(_TWO_WAYS, cell) is not None
 
 
+def arrow_floats(array: Any) -> np.ndarray:
+    """An Arrow array of float64, with NaN for nulls. Its `to_numpy` would spend time importing pandas."""
+    if not len(array):
+        return np.empty(0)
+    validity, data = array.buffers()
+    values = np.frombuffer(data, np.float64, len(array), 8 * array.offset)
+    if not array.null_count:
+        return values
+    valid = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")
+    return np.where(valid[array.offset : array.offset + len(array)], values, np.nan)
+
+
 class NumberReader:
     """Reads the cells of one column, block after block, and holds them all to one decimal mark.
 
-    `decimal` is the mark that the user gave, `usual` the one that the file's other columns show.
+    `decimal` is the mark that the user gave, `usual` the one that the file's other columns show. Bare
+    numbers have no `column`.
     """
 
     def __init__(
         self,
-        column: str,
+        column: str | None,
         *,
         decimal: str | None = None,
         usual: str | None = None,
@@ -111,9 +123,8 @@ class NumberReader:
 
         def refuse(rows: np.ndarray, reason: str) -> InputError:
             row = int(rows.argmax())
-            return InputError(
-                f"Column {self._column!r} holds {cells[row].as_py().strip()!r:.60} in {where(row)}, {reason}"
-            )
+            holds = "There is" if self._column is None else f"Column {self._column!r} holds"
+            return InputError(f"{holds} {cells[row].as_py().strip()!r:.60} in {where(row)}, {reason}")
 
         text = pc.utf8_lower(pc.utf8_trim_whitespace(cells))
         text = pc.if_else(pc.is_in(text, pa.array(sorted(_MISSING), text.type)), None, text)
@@ -124,7 +135,8 @@ class NumberReader:
                 text = pc.replace_substring_regex(text, pattern, replacement)
             valid = {mark: matching(pattern) for mark, pattern in _SPELLINGS.items()}
         if (words := present & ~valid["."] & ~valid[","]).any():
-            raise refuse(words, "which is not a number. Correct it, or leave it empty if it is missing.")
+            if_missing = "" if self._column is None else ", or leave it empty if it is missing"
+            raise refuse(words, f"which is not a number. Correct it{if_missing}.")
 
         telling = valid["."] != valid[","]
         two_ways = matching(_TWO_WAYS)
@@ -137,7 +149,13 @@ class NumberReader:
         mark = self.mark or "."
         other = "," if mark == "." else "."
         if (strays := present & ~valid[mark]).any():
-            whose = "as given" if self._given else "in the rest of the column"
+            whose = (
+                "as given"
+                if self._given
+                else "elsewhere"
+                if self._column is None
+                else "in the rest of the column"
+            )
             raise refuse(strays, f"but the decimal mark is {mark!r} {whose}. Use one mark throughout.")
 
         grouped = matching(f"[{other}]")

@@ -42,6 +42,14 @@ def class_of(directory: Any, inside: str, name: str) -> str:
         raise InputError(f"There is no {inside!r} in {name}. {hint}") from None
 
 
+def require_named(directory: Any, inside: str | None, name: str, what: str) -> str:
+    """The object's name, which the user has to give."""
+    if inside is None:
+        held = listed(directory.keys(cycle=False))
+        raise InputError(f"Name the {what}, as in '{name}:name'. The file holds {held}.")
+    return inside
+
+
 def tree_path(tree: Any) -> str:
     """The path, as "file:tree", of a tree that the user opened with uproot."""
     if not _TREE_CLASSES.fullmatch(getattr(tree, "classname", "")):

@@ -93,7 +93,7 @@ def _open_file(location: Location, name: str, options: TextTable | None) -> Tabl
     if inside is not None:
         raise InputError(f"Only ROOT and HDF5 files hold named tables. Give {name} without ':{inside}'.")
     if is_text:
-        from bayesfit.inputs.text import TextFile
+        from bayesfit.inputs.text.table import TextFile
 
         return TextFile(path, name, kind, options or TextTable(path))
     if kind == "NumPy":

@@ -1,17 +1,70 @@
-"""Tables with one row per bin."""
+"""What is given for each bin: histograms, and tables with one row per bin."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from bayesfit.display import counted
 from bayesfit.errors import InputError, suggest
 from bayesfit.formulas.evaluation import evaluate
-from bayesfit.formulas.expression import column, leaves
+from bayesfit.formulas.expression import Expr, column, leaves
 from bayesfit.formulas.scope import Formula, Scope
-from bayesfit.inputs import Table
+from bayesfit.inputs import (
+    BinnedTable,
+    Histogram,
+    HistogramReader,
+    Table,
+    has_bare_counts,
+    is_histogram,
+    open_table,
+)
 from bayesfit.native import Floats
 from bayesfit.prediction.binning import Binning
+
+
+class ChannelHistograms:
+    """Reads every kind of histogram into one channel's bins, with labelled bins in one order."""
+
+    def __init__(self, binning: Binning, included: np.ndarray, definitions: Mapping[str, Formula]) -> None:
+        self._binning, self._included, self._definitions = binning, included, definitions
+        self._reader = HistogramReader(binning.axes, self._from_table)
+
+    def holds(self, source: Any) -> bool:
+        """Whether a channel's data are a histogram, and not events."""
+        if is_histogram(source):
+            return True
+        if not has_bare_counts(source):
+            return False
+        # A title above bare counts looks like a header, but does not lead to the observables.
+        try:
+            _observables(open_table(source), self._binning, self._definitions)
+        except InputError:
+            try:
+                self.read(source)
+            except InputError:
+                return False
+            return True
+        return False
+
+    def read(self, source: Any, *, prediction: bool = False) -> Histogram:
+        """The histogram, shaped like the bins. With `prediction`, bare numbers need not be counts."""
+        return self._reader.read(source, prediction=prediction)
+
+    def _from_table(self, source: BinnedTable) -> Histogram:
+        table, binning, notes = open_table(source.table), self._binning, list[str]()
+        keys = [find_column(table, name) for name in (source.values, source.errors) if name is not None]
+        columns = read_per_bin(table, keys, binning, self._included, self._definitions, notes)
+        values, variances = (
+            a.reshape(binning.shape) for a in checked_columns(table, keys, columns, binning.describe)
+        )
+        own = None if source.errors is None else variances
+        return Histogram(values, own, source.entries, None, table.name, tuple(notes), table.files)
+
+
+def _observables(table: Table, binning: Binning, definitions: Mapping[str, Formula]) -> list[Expr]:
+    scope = Scope((), definitions, table)
+    return [column(key) if (key := table.find(name)) else scope.observable(name) for name in binning.axes]
 
 
 def find_column(table: Table, name: str) -> str:
@@ -30,16 +83,15 @@ def read_per_bin(
     notes: list[str],
 ) -> dict[str, Floats]:
     """The columns in the order of the bins. Only an excluded bin may lack its row, and is NaN then."""
-    scope = Scope((), definitions, table)
-    observables = [
-        column(key) if (key := table.find(name)) else scope.observable(name) for name in binning.axes
-    ]
+    observables = _observables(table, binning, definitions)
     rows = table.read(list(dict.fromkeys([*leaves(observables, "column"), *keys])))
     notes += table.notes
     coordinates = [evaluate(observable, rows.columns, rows.size) for observable in observables]
     for name, values in zip(binning.axes, coordinates, strict=True):
-        _require_finite(f"The observable {name!r}", ~np.isfinite(values), rows.where)
-    index, _ = binning.locate(coordinates)
+        # The centre of a bin with an infinite edge is infinite.
+        bad = ~np.isfinite(values) & ~np.isin(values, binning.axes[name][[0, -1]])
+        _require_finite(f"The observable {name!r}", bad, rows.where)
+    index, _ = binning.locate([np.nan_to_num(values) for values in coordinates])
     inside = index >= 0
 
     hits = np.bincount(index[inside], minlength=binning.size)

@@ -138,7 +138,8 @@ def test_bad_histograms(source, observables, cause):
         read_histogram(source, {name: AXES[name] for name in observables})
 
 
-def test_tables_are_not_histograms():
+def test_tables_are_not_histograms(tmp_path):
+    (tmp_path / "data.csv").write_text("x\n1\n2\n")
     frame = pd.DataFrame({"values": [1], "variances": [1]})
-    assert not any(map(is_histogram, [frame, {"x": [1]}, "data.csv", ["a.root:h"]]))
+    assert not any(map(is_histogram, [frame, {"x": [1]}, tmp_path / "data.csv", [tmp_path / "data.csv"]]))
     assert is_histogram(BinnedTable(frame, values="values"))

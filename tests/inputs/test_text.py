@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from bayesfit.errors import InputError
-from bayesfit.inputs import TextTable, decode_text, open_table, text
+from bayesfit.inputs import TextTable, decode_text, open_table
+from bayesfit.inputs.text import table as text
 
 EXPECTED = {"x": [-0.5, 1234.25], "y": [3, 4]}
 

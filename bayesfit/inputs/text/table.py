@@ -10,17 +10,27 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
+from bayesfit.display import counted
 from bayesfit.errors import InputError
-from bayesfit.inputs.convert import arrow_floats, refuse_lists
-from bayesfit.inputs.decoding import Decoder
+from bayesfit.inputs.convert import refuse_lists
 from bayesfit.inputs.descriptions import TextTable
-from bayesfit.inputs.ending import footer_lines, looks_cut_off
-from bayesfit.inputs.layout import find_layout
-from bayesfit.inputs.lines import ALIGNED, ONE_COLUMN, comment_text, fitted, is_blank, is_text, split
 from bayesfit.inputs.names import Request
-from bayesfit.inputs.numbers import MISSING, NumberReader, marks_of
+from bayesfit.inputs.numbers import MISSING, NumberReader, arrow_floats, marks_of
 from bayesfit.inputs.paths import read_bytes
 from bayesfit.inputs.table import Chunk, Places, Table
+from bayesfit.inputs.text.decoding import Decoder
+from bayesfit.inputs.text.ending import footer_lines, looks_cut_off
+from bayesfit.inputs.text.layout import find_layout
+from bayesfit.inputs.text.lines import (
+    ALIGNED,
+    ONE_COLUMN,
+    comment_text,
+    fitted,
+    is_blank,
+    is_text,
+    refuse_markup,
+    split,
+)
 
 _HEAD_BYTES = 1 << 16
 _HEAD_ROWS = 400
@@ -36,6 +46,7 @@ class TextFile(Table):
         self._compression, self._options = compression, options
         decoder = Decoder(name, options.encoding)
         lines, whole = self._head(decoder)
+        refuse_markup(lines, name)
         self._layout = find_layout(lines, name, options)
         self._checksum = _checksum(lines[: self._layout.skip])
         self.columns, self.notes = self._layout.names, self._layout.notes
@@ -271,8 +282,8 @@ class TextFile(Table):
         else:
             remedy = "Put quotes around a cell that holds the separator, or # before a line that is no row."
         return InputError(
-            f"Line {line} of {self.name} ({text.strip()!r:.60}) has {found} cell{'s' * (found != 1)}, but "
-            f"the table has {width} column{'s' * (width != 1)}. {remedy}"
+            f"Line {line} of {self.name} ({text.strip()!r:.60}) has {counted(found, 'cell')}, but "
+            f"the table has {counted(width, 'column')}. {remedy}"
         )
 
     def _open_quote(self, line: int) -> InputError:

@@ -3,15 +3,37 @@
 import re
 from functools import cache
 
+from bayesfit.errors import InputError
 from bayesfit.inputs.numbers import is_missing, marks_of
 
 ALIGNED = " "
 # No line holds this character, so splitting at it leaves one column.
 ONE_COLUMN = "\0"
+DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 
 # Spreadsheets write failed formulas as #N/A, #DIV/0! or #NAME?, and those are cells.
 _COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|[A-Z/0]{3,9}[!?])+|%+|//+)")
 _RULE = re.compile(r"(?=.*[-=_]{3})[-=_+|:,;\s]+|```\w*")
+_JSON = re.compile(r'\s*(?:\{\s*(?:"[^"\n]*"\s*:|\})|\[\s*(?:[\[{\]]|(?:-?[\d.eE+-]+|"[^"\n]*")\s*,))')
+_YAML_LINE = re.compile(r"""\s*(?:- .*|-|(?:[\w.]+|"[^"]*"|'[^']*'):(?: .*)?|---.*|%YAML.*)""")
+_YAML_KEY_OR_ITEM = re.compile(r"\s*(?:[\w.\"']+:(?:\s|$)|- \S+$|- [-\[{\w]+[:, ])")
+_LINES_OF_MARKUP = 400
+
+
+def refuse_markup(lines: list[str], name: str) -> None:
+    """Name JSON and YAML as what they are. Keys and values above a table are only its title."""
+    head = [line for line in lines[:_LINES_OF_MARKUP] if line.strip() and comment_text(line) is None]
+    if _JSON.match("\n".join(head)):
+        raise InputError(
+            f"{name} is JSON, or a list in brackets, and not a table. Give the numbers as CSV or Parquet. "
+            "A HistFactory workspace is read by from_histfactory."
+        )
+    # Long values run on in indented lines.
+    is_yaml = all(
+        _YAML_LINE.fullmatch(line) or re.match(r"\s+(?:[^\d\s.+-]|.*[,\]}]$)", line) for line in head
+    )
+    if is_yaml and any(map(_YAML_KEY_OR_ITEM.match, head[:2])):
+        raise InputError(f"{name} is YAML, and not a table. Give the numbers as CSV or Parquet.")
 
 
 def comment_text(line: str) -> str | None:

@@ -2,9 +2,9 @@
 
 import re
 
-from bayesfit.inputs.layout import Layout
-from bayesfit.inputs.lines import ALIGNED, comment_text, fitted, is_blank, is_rule, is_text, split
 from bayesfit.inputs.numbers import is_missing, marks_of
+from bayesfit.inputs.text.layout import Layout
+from bayesfit.inputs.text.lines import ALIGNED, comment_text, fitted, is_blank, is_rule, is_text, split
 
 _SUMMARY = re.compile(
     r"(?:grand |sub)?(?:totals?|totale|totaal|sum|summe|somme|suma|gesamt|mean|average|итого|合計|合计)\s*:?",
@@ -64,7 +64,12 @@ def looks_cut_off(lines: list[str], layout: Layout) -> bool:
         return False
     if not rows[-1][-1]:
         return len(rows) > 10 and any(rows[-1]) and all(row and row[-1] for row in rows[:-1])
-    matches = [_FRACTION.fullmatch(row[-1]) for row in rows if len(row) == width and row[-1]]
+    return stops_short([row[-1] for row in rows if len(row) == width and row[-1]])
+
+
+def stops_short(cells: list[str]) -> bool:
+    """Whether the last of some numbers has fewer decimals than the format of the others allows."""
+    matches = [_FRACTION.fullmatch(cell) for cell in cells]
     if len(matches) < 6 or not all(matches):
         return False
     *above, last = [match[1] or "" for match in matches if match]

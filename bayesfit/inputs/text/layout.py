@@ -6,15 +6,25 @@ from dataclasses import dataclass, replace
 from functools import cache
 from itertools import chain
 
+from bayesfit.display import counted
 from bayesfit.errors import InputError
 from bayesfit.inputs.descriptions import TextTable
-from bayesfit.inputs.lines import ALIGNED, ONE_COLUMN, comment_text, fitted, is_blank, is_rule, is_text, split
 from bayesfit.inputs.numbers import is_missing, marks_of, reads_two_ways
+from bayesfit.inputs.text.lines import (
+    ALIGNED,
+    DECLARATION,
+    ONE_COLUMN,
+    comment_text,
+    fitted,
+    is_blank,
+    is_rule,
+    is_text,
+    split,
+)
 
 _SEPARATORS = ("\t", ";", "|", ",", ALIGNED, ONE_COLUMN)
 _ROWS_EXAMINED = 300
 _CELLS_EXAMINED = 5000
-_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _BRACKETED = re.compile(r"\[.*\]|\(.*\)")
 _UNIT = re.compile(r"[mkMGTP]?eV(?:/c\^?[2²]?)?|[nuµmck]?m|[pnuµm]?s|m?rad|deg|sr|[fpn]b|counts|%|-|1")
 _ALIGNED_NAME = re.compile(r'"[^"]*"|[^\s\[(]*(?:\s*(?:\[[^\]]*\]|\([^)]*\))[^\s\[(]*)+|\S+')
@@ -36,7 +46,7 @@ class Layout:
 def find_layout(lines: list[str], name: str, options: TextTable) -> Layout:
     """The layout of a file that starts with these lines."""
     separator = options.separator
-    if lines and (declared := _DECLARATION.fullmatch(lines[0])):
+    if lines and (declared := DECLARATION.fullmatch(lines[0])):
         separator, lines = separator or declared[1], ["", *lines[1:]]
     if separator is not None:
         separators: tuple[str, ...] = (separator,)
@@ -70,7 +80,7 @@ class _Reading:
         self.lines, self.separator, self._name, self._options = lines, separator, name, options
         self._marks = cache(marks_of)
         self.rows: dict[int, list[str]] = {}
-        counted: list[list[str]] = []
+        examined: list[list[str]] = []
         budget = _CELLS_EXAMINED
         following = 0
         for number, line in enumerate(lines):
@@ -81,14 +91,14 @@ class _Reading:
                 cells = cells[: cells.index("#")]
             self.rows[number] = cells
             if any(map(self._is_number, cells)):
-                counted.append(cells)
+                examined.append(cells)
                 budget -= len(cells)
-            if len(counted) >= _ROWS_EXAMINED or (budget < 0 and len(counted) >= 50):
+            if len(examined) >= _ROWS_EXAMINED or (budget < 0 and len(examined) >= 50):
                 break
         # Among widths that are equally common, that of the last row wins: titles come first.
-        widths = Counter(len(cells) for cells in reversed(counted))
+        widths = Counter(len(cells) for cells in reversed(examined))
         self.width = max(widths, key=lambda w: widths[w]) if widths else 0
-        self._body = [row for cells in counted if (row := fitted(cells, self.width))]
+        self._body = [row for cells in examined if (row := fitted(cells, self.width))]
         self.numeric = tuple(self._holds_numbers(column) for column in zip(*self._body, strict=True))
         self.first = next((number for number, cells in self.rows.items() if self._is_row(cells)), None)
         later = [cells for number, cells in self.rows.items() if number >= (self.first or 0)]
@@ -249,7 +259,7 @@ class _Reading:
     def refusal(self) -> InputError:
         """Why no names were found."""
         assert self.first is not None
-        row = f"{self._quoted(self.first)}, which has {self.width} cell{'s' * (self.width != 1)}"
+        row = f"{self._quoted(self.first)}, which has {counted(self.width, 'cell')}"
         if self._options.names is not None:
             return InputError(
                 f"There are {len(self._options.names)} names for {row}. Give one for each column, or set "
