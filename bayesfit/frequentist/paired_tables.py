@@ -15,7 +15,7 @@ def _histogram(table: Table, keys: list[str], order: np.ndarray | None, entries:
     for key in keys:
         if (bad := ~np.isfinite(rows.columns[key])).any():
             raise InputError(
-                f"The column {key!r} is missing, NaN or infinite in {rows.where(int(bad.argmax()))} of {table.name}."
+                f"The column {key!r} is missing, NaN or infinite in {rows.where(int(bad.argmax()))}."
             )
     values, variances = checked_columns(table, keys, rows.columns, rows.where)
     order = np.arange(rows.size) if order is None else order
@@ -27,7 +27,7 @@ def _numeric(table: Table, key: str) -> Floats | None:
         values = table.read([key]).columns[key]
     except InputError:
         return None
-    return values if np.isfinite(values).all() else None
+    return None if np.isnan(values).any() else values
 
 
 def _matching(first: Table, second: Table, used: list[str], notes: list[str]) -> np.ndarray | None:
@@ -38,7 +38,9 @@ def _matching(first: Table, second: Table, used: list[str], notes: list[str]) ->
         own, theirs = (None, None) if other is None else (_numeric(first, key), _numeric(second, other))
         if own is None or theirs is None or len(own) != len(theirs):
             continue
-        if np.allclose(np.sort(own), np.sort(theirs), rtol=1e-5, atol=1e-9 * np.abs(own).max()):
+        if np.allclose(
+            np.sort(own), np.sort(theirs), rtol=1e-5, atol=1e-9 * np.abs(own[np.isfinite(own)]).max(initial=0)
+        ):
             labels.append((own, theirs))
         else:
             differing.append(key)

@@ -10,6 +10,7 @@ from bayesfit.inputs.histograms import (
 )
 from bayesfit.inputs.matrices import Matrix, read_matrix
 from bayesfit.inputs.notes import Note, gathered
+from bayesfit.inputs.remedies import for_analysis_file
 from bayesfit.inputs.sources import open_table
 from bayesfit.inputs.table import Chunk, Table
 from bayesfit.inputs.text.decoding import decode_text
@@ -25,6 +26,7 @@ __all__ = [
     "Table",
     "TextTable",
     "decode_text",
+    "for_analysis_file",
     "gathered",
     "has_bare_counts",
     "is_histogram",

@@ -44,11 +44,9 @@ def _edges(name: str, axis: Any) -> Floats:
         edges = np.empty(0)
     if edges.ndim != 1 or len(edges) < 2:
         raise InputError(f"The bins of {name!r} are not a list of two or more numbers. {_FORMS}")
-    if not np.isfinite(edges).all():
-        raise InputError(
-            f"The edges of {name!r} must be finite. For an overflow bin, give a last edge beyond every event."
-        )
-    if (falling := np.diff(edges) <= 0).any():
+    if np.isnan(edges).any() or not np.isfinite(edges[1:-1]).all():
+        raise InputError(f"The edges of {name!r} must be finite numbers; only the outer two may be infinite.")
+    if (falling := edges[1:] <= edges[:-1]).any():
         i = int(falling.argmax())
         raise InputError(
             f"The edges of {name!r} are out of order: {edges[i]:g} is followed by {edges[i + 1]:g}. "
@@ -74,5 +72,8 @@ def _regular(name: str, axis: Mapping[str, Any]) -> Floats:
     except (KeyError, TypeError, ValueError, OverflowError):
         raise InputError(f"The range of {name!r} must be two numbers. {_FORMS}") from None
     if not 0 < high - low < math.inf:
-        raise InputError(f"The range of {name!r} must be finite and increasing, but is ({low:g}, {high:g}).")
+        raise InputError(
+            f"The range of {name!r} must be finite and increasing, but is ({low:g}, {high:g}). For an open "
+            "bin, list the edges, as in [0, 1, 2, inf]."
+        )
     return np.linspace(low, high, int(count) + 1)
