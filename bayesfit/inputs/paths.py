@@ -28,6 +28,7 @@ _FOREIGN = (
     (rb"\xd0\xcf\x11\xe0", "a spreadsheet"),
     (rb"FEA1", "in version 1 of the Feather format"),
     (rb"SIMPLE  =", "a FITS file"),
+    (rb"CDF[\x01\x02\x05]", "in netCDF's classic format, and only netCDF-4 is read"),
     (rb"%PDF-", "a PDF document"),
     (rb"(?i)\s*<(?:!doctype|html|\?xml)", "a web page or XML, perhaps from a failed download"),
     (rb"version https://git-lfs", "a Git LFS pointer, whose data `git lfs pull` fetches"),

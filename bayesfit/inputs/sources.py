@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from bayesfit.errors import InputError, listed
-from bayesfit.inputs.array_files import Hdf5Table, NumpyTable
 from bayesfit.inputs.arrow_files import ArrowTable, ParquetTable
 from bayesfit.inputs.convert import library_of
 from bayesfit.inputs.descriptions import Binned, BinnedTable, TextTable
+from bayesfit.inputs.hdf5 import Hdf5Table
 from bayesfit.inputs.memory import open_memory
+from bayesfit.inputs.numpy_files import NumpyTable
 from bayesfit.inputs.paths import COMPRESSIONS, Location, format_of, locate, zip_members
 from bayesfit.inputs.root import RootTable, tree_path
 from bayesfit.inputs.several import SeveralTables

@@ -14,6 +14,7 @@ from bayesfit.inputs.text.lines import (
     ALIGNED,
     DECLARATION,
     ONE_COLUMN,
+    ROOT_TYPE,
     comment_text,
     fitted,
     is_blank,
@@ -28,6 +29,7 @@ _CELLS_EXAMINED = 5000
 _BRACKETED = re.compile(r"\[.*\]|\(.*\)")
 _UNIT = re.compile(r"[mkMGTP]?eV(?:/c\^?[2²]?)?|[nuµmck]?m|[pnuµm]?s|m?rad|deg|sr|[fpn]b|counts|%|-|1")
 _ALIGNED_NAME = re.compile(r'"[^"]*"|[^\s\[(]*(?:\s*(?:\[[^\]]*\]|\([^)]*\))[^\s\[(]*)+|\S+')
+_ROOT_BRANCH = re.compile(rf"([A-Za-z_][\w.]*)(?:\[(\d{{1,4}})\])?(?:{ROOT_TYPE})?")
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(?:,\d+(?:[eE][+-]?\d+)?)?")
 
 
@@ -214,6 +216,7 @@ class _Reading:
         if comment is not None and (self.separator != "," or "." in self.lines[self.first or 0]):
             # numpy.savetxt writes the header as it was typed, whatever the delimiter.
             ways += [[name.strip() for name in line.split(",")], spaced] if self.width > 1 else []
+        ways.append(_root_branches(line))
         filled = max(i + 1 for row in self._body for i, cell in enumerate(row) if cell)
         for names in ways:
             if filled <= len(names) <= self.width:
@@ -311,6 +314,15 @@ class _Reading:
         elif mark == "," and self.separator == ONE_COLUMN:
             notes += (f"{self._name} is read as one column with decimal commas, since it has one name.",)
         return replace(layout, mark=mark, notes=notes)
+
+
+def _root_branches(line: str) -> list[str]:
+    """The columns of a header such as "run/I:p[2]/D:w", which ROOT's TTree::ReadFile takes; or none."""
+    branches = [_ROOT_BRANCH.fullmatch(part.strip()) for part in line.split(":")]
+    names = []
+    for branch in filter(None, branches) if all(branches) else ():
+        names += [f"{branch[1]}[{i}]" for i in range(int(branch[2]))] if branch[2] else [branch[1]]
+    return names
 
 
 def _with_unit(name: str, unit: str) -> str:

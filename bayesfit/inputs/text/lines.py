@@ -9,6 +9,7 @@ from bayesfit.inputs.numbers import is_missing, marks_of
 ALIGNED = " "
 # No line holds this character, so splitting at it leaves one column.
 ONE_COLUMN = "\0"
+ROOT_TYPE = "/[CBbSsIiFfDdLlGgO]"
 DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 
 # Spreadsheets write failed formulas as #N/A, #DIV/0! or #NAME?, and those are cells.

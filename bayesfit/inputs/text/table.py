@@ -24,6 +24,7 @@ from bayesfit.inputs.text.layout import find_layout
 from bayesfit.inputs.text.lines import (
     ALIGNED,
     ONE_COLUMN,
+    ROOT_TYPE,
     comment_text,
     fitted,
     is_blank,
@@ -58,6 +59,11 @@ class TextFile(Table):
         if whole:
             start = max(self._layout.skip, len(lines) - _LAST_LINES)
             self._without_footer(lines[start:], start + 1)
+
+    def find(self, name: str) -> str | None:
+        """Also `x` for the column `x/D`, as ROOT declares a branch with its type."""
+        typed = [column for column in self.columns if re.fullmatch(re.escape(name) + ROOT_TYPE, column)]
+        return super().find(name) or (typed[0] if len(typed) == 1 else None)
 
     def _blocks(self, decoder: Decoder, size: int) -> Iterator[bytes]:
         return decoder.blocks(read_bytes(self.files[0], self.name, self._compression, size))
