@@ -364,7 +364,8 @@ def _smooth(algebra: Algebra, node: Expr, args: list[_Limit]) -> _Limit:
     partials: list[float | None] = [None] * len(args)
     if op in ("add", "subtract", "negative"):
         sign = 1.0 if op == "add" else -1.0
-        value, partials = add(values[0] if len(args) > 1 else {}, values[-1], sign), [1.0, sign][-len(args) :]
+        value = add(values[0] if len(args) > 1 else {}, values[-1], sign)
+        partials[0], partials[-1] = 1.0, sign
     elif op == "multiply":
         value, partials = algebra.multiply(*values), [b, a]
     elif op == "divide":

@@ -147,7 +147,7 @@ def _by_value(axis: Axis, target: Axis, called: str, name: str, other: str) -> n
             raise _stray_category(category, called, name, other)
         indices[place] = index
     # In ROOT, a bin without a label stands for its own range.
-    for place in np.flatnonzero(indices < 0):
+    for place in np.flatnonzero(indices < 0).tolist():
         if axis.size != target.size or categories[place] != "":
             raise InputError(
                 f"No category of {name} lies in the bin [{target.edges[place]:g}, {target.edges[place + 1]:g}) "

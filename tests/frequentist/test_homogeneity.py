@@ -57,3 +57,43 @@ def test_other_bins_are_refused():
     )
     with pytest.raises(bf.InputError, match="edge"):
         bf.homogeneity_test(first, second)
+
+
+def test_axes_match_by_name_and_categories_by_label():
+    rng = np.random.default_rng(0)
+    plane = hist.Hist.new.Reg(4, 0, 1, name="x").Reg(4, 0, 1, name="y").Double()
+    plane.fill(x=rng.beta(2, 3, 5000), y=rng.beta(3, 2, 5000))
+    assert bf.homogeneity_test(plane, plane.project("y", "x")).statistic == pytest.approx(0, abs=1e-9)
+    counts = np.array([20.0, 40, 80, 160])
+    for kind, labels in (hist.axis.IntCategory, [11, 13, 15, 22]), (hist.axis.StrCategory, list("abcd")):
+        first, second = hist.Hist(kind(labels), data=counts), hist.Hist(kind(labels[::-1]), data=counts[::-1])
+        assert bf.homogeneity_test(first, second).statistic == pytest.approx(0, abs=1e-9)
+    with pytest.raises(bf.InputError, match="same categories"):
+        bf.homogeneity_test(first, hist.Hist(kind(list("abce")), data=counts))
+
+
+@pytest.mark.parametrize("statistic", ["median", "all-bins"])
+def test_an_empty_bin_of_counts_is_alike_in_either_histogram(statistic):
+    # For two histograms of counts the statistic is symmetric, and empty data bins need no special care.
+    full, gap = bf.Binned([50, 40, 20, 8, 9]), np.array([48, 45, 18, 6, 0])
+    swapped = bf.homogeneity_test(bf.Binned(gap), full, statistic=statistic)
+    for simulated in (bf.Binned(gap), bf.Binned(0.1 * gap, 0.01 * gap)):
+        test = bf.homogeneity_test(full, simulated, statistic=statistic)
+        assert (test.statistic, test.ndof) == (pytest.approx(swapped.statistic), swapped.ndof)
+        assert test.residuals == pytest.approx(-swapped.residuals)
+
+
+@pytest.mark.parametrize(
+    ("values", "variances", "statistic", "remedy"),
+    [
+        ([48, 45, 18, 6, 0], None, "pearson", "Use 'median'"),
+        ([48, 45, 18, 6, 0], [9, 20, 3, 1, 0], "median", "neighbouring bin"),
+        ([48, 45, 18, 6, -1], [9, 20, 3, 1, 1], "median", "neighbouring bin"),
+    ],
+)
+def test_what_the_statistic_cannot_take_has_a_remedy(values, variances, statistic, remedy):
+    data = [50, 40, 20, 8, 1]
+    with pytest.raises(bf.InputError, match=f"bin 4.*{remedy}"):
+        bf.homogeneity_test(bf.Binned(data), bf.Binned(values, variances), statistic=statistic)
+    wider = [np.add.reduceat(row, [0, 1, 2, 3]) for row in (data, values, variances or values)]
+    assert bf.homogeneity_test(bf.Binned(wider[0]), bf.Binned(*wider[1:])).p_value > 0.1

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesfit.display import counted
 from bayesfit.errors import InputError
 from bayesfit.inputs.descriptions import TextTable
 from bayesfit.inputs.numbers import NumberReader, is_missing, marks_of
@@ -18,7 +19,6 @@ from bayesfit.inputs.text.lines import (
     DECLARATION,
     ONE_COLUMN,
     comment_text,
-    is_blank,
     is_rule,
     is_text,
     refuse_markup,
@@ -56,7 +56,7 @@ class BareText:
         kept = [
             _Line(number, _TRAILING_COMMENT.sub("", text) if "#" in text else text)
             for number, text in enumerate(lines, 1)
-            if text.strip(' \t\f\u00a0,;|"') and comment_text(text) is None and not is_rule(text)
+            if not _is_empty(text) and comment_text(text) is None and not is_rule(text)
         ]
         first = next((i for i, line in enumerate(kept) if not _is_title(line.text)), len(kept))
         self._titles, self._lines = kept[:first], kept[first:]
@@ -77,7 +77,11 @@ class BareText:
         """The numbers of a file of one row or one column."""
         separator = self._guess_separator()
         if separator == "," and self._separator is None and len(self._lines) > 1:
-            pairs = [line for line in self._lines if marks_of(line.text.strip())]
+            pairs = [
+                line
+                for line in self._lines
+                if marks_of(line.text.strip()) and not line.text.rstrip().endswith(",")
+            ]
             if len(pairs) == len(self._lines) and any("," in line.text for line in pairs):
                 raise InputError(
                     f"It is unclear whether {self._quoted(pairs[0])} is two numbers, or one with a decimal "
@@ -110,7 +114,7 @@ class BareText:
             return ALIGNED
         if any(map(_COMMA_BETWEEN_CELLS.search, texts)):
             return ","
-        if any(" " in text for text in texts):
+        if all(" " in text for text in texts):
             return ALIGNED
         return ONE_COLUMN if with_commas < len(texts) and all(map(marks_of, texts)) else ","
 
@@ -136,15 +140,18 @@ class BareText:
         return rows
 
     def _grid(self, separator: str) -> np.ndarray:
-        lines = [line for line in self._lines if not is_blank(line.text, separator)]
+        lines = self._lines
         rows = self._rows(lines, separator)
         if not rows:
             raise InputError(f"{self._name} holds no row of bare numbers. Leave out any names and labels.")
         width = len(rows[0])
         for line, row in zip(lines, rows, strict=True):
             if len(row) != width:
+                if word := next(filter(is_text, (*rows[0], *row)), None):
+                    place = self._quoted(lines[0] if word in rows[0] else line)
+                    raise InputError(f"There is {word!r:.60} in {place}, which is not a number. Correct it.")
                 raise InputError(
-                    f"The rows differ in length: {self._quoted(line)} has {len(row)} cells, and line "
+                    f"The rows differ in length: {self._quoted(line)} has {counted(len(row), 'cell')}, and line "
                     f"{lines[0].number} has {width}. Write every row in full, each on one line."
                 )
         cells = [cell for row in rows for cell in row]
@@ -171,9 +178,14 @@ class BareText:
         return f"line {line.number} of {self._name} ({line.text.strip()!r:.60})"
 
 
+def _is_empty(text: str) -> bool:
+    """In a single column, `""` is how a missing value is written."""
+    return not text.strip(' \t\f\u00a0,;|"') and text.strip() != '""'
+
+
 def _is_title(text: str) -> bool:
     """Whether a line is mostly words. A row with a label or a damaged cell is not, and is refused later."""
     cells = [cell for cell in _ANY_SEPARATOR.split(text) if not is_missing(cell)]
-    if not cells or not is_text(cells[0]) or re.match(r"[-+.\d]", cells[0]):
+    if not cells or not is_text(cells[0]) or re.match(r"[-+.#\d]", cells[0]):
         return False
     return 2 * sum(map(is_text, cells)) > len(cells)

@@ -319,7 +319,7 @@ class _Reading:
 def _root_branches(line: str) -> list[str]:
     """The columns of a header such as "run/I:p[2]/D:w", which ROOT's TTree::ReadFile takes; or none."""
     branches = [_ROOT_BRANCH.fullmatch(part.strip()) for part in line.split(":")]
-    names = []
+    names: list[str] = []
     for branch in filter(None, branches) if all(branches) else ():
         names += [f"{branch[1]}[{i}]" for i in range(int(branch[2]))] if branch[2] else [branch[1]]
     return names
