@@ -15,7 +15,17 @@ if TYPE_CHECKING:
     from bayesfit.errors import InputError
     from bayesfit.frequentist import FitResult, MinuitCost, fit, homogeneity_test, scan
     from bayesfit.inputs import Binned, BinnedTable, TextTable
-    from bayesfit.model import Channel, Model, Parameter, Simulation, Template, load
+    from bayesfit.model import (
+        Channel,
+        Constraint,
+        Covariance,
+        Model,
+        Parameter,
+        Simulation,
+        Template,
+        Variation,
+        load,
+    )
     from bayesfit.studies.calibration import calibrate
     from bayesfit.studies.comparison import compare_intervals
     from bayesfit.studies.feldman_cousins import feldman_cousins
@@ -26,6 +36,8 @@ __all__ = [
     "Binned",
     "BinnedTable",
     "Channel",
+    "Constraint",
+    "Covariance",
     "FitResult",
     "InputError",
     "MinuitCost",
@@ -34,6 +46,7 @@ __all__ = [
     "Simulation",
     "Template",
     "TextTable",
+    "Variation",
     "calibrate",
     "compare_intervals",
     "examples",
@@ -58,7 +71,17 @@ __all__ = [
 _HOMES = {
     "errors": ("InputError",),
     "inputs": ("Binned", "BinnedTable", "TextTable"),
-    "model": ("Channel", "Model", "Parameter", "Simulation", "Template", "load"),
+    "model": (
+        "Channel",
+        "Constraint",
+        "Covariance",
+        "Variation",
+        "Model",
+        "Parameter",
+        "Simulation",
+        "Template",
+        "load",
+    ),
     "frequentist": ("FitResult", "MinuitCost", "fit", "homogeneity_test", "scan"),
     "bayesian.diagnosis": ("verdict",),
     "bayesian.graph": ("to_pymc",),

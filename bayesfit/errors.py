@@ -34,3 +34,15 @@ def whole_number(value: Any, what: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise InputError(f"{what} must be a whole number from {least} up, not {value!r}.")
     return int(value)
+
+
+def number(value: Any, what: str) -> float:
+    """The value as a float, if it is a real number."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{what} must be a number, not {value!r}.")
+    try:
+        return float(value)
+    except OverflowError:
+        raise InputError(f"{what} is too large.") from None

@@ -1,101 +1,43 @@
-"""What a channel's data may look like at given parameter values, the simulation's own error included."""
+"""What a model's data may look like at given parameter values, with all errors of the prediction included."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-from bayesfit.model.channel import BuiltChannel
-from bayesfit.native import Floats
-
-# A relative variance below this is as good as none, and keeps the gamma functions finite.
-_EXACT = 1e-12
+from bayesfit.likelihood.counts import Expectation as Expectation
+from bayesfit.likelihood.term import Predictive
+from bayesfit.model import BuiltModel
+from bayesfit.native import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Expectation:
-    """A channel's W and V at many parameter values, indexed by draw and bin."""
+class Replicas:
+    """Arrays are indexed by draw, and by the used bins of all channels in a row."""
 
-    channel: BuiltChannel
-    sumw: Floats
-    sumw2: Floats
+    parts: Sequence[tuple[Predictive, Ints]]
+    """What each term predicts, and for which of the bins."""
 
     @classmethod
-    def at(cls, channel: BuiltChannel, vectors: Floats) -> "Expectation":
-        sums = np.empty((2, len(vectors), channel.size))
-        for row, vector in enumerate(vectors):
-            sums[:, row] = channel.predicted(vector)
-        return cls(channel, *sums)
+    def at(cls, built: BuiltModel, vectors: Floats) -> "Replicas":
+        return cls([(term.predictive(vectors), built.bins_of(term.channels)) for term in built.data_terms])
+
+    def _joined(self, arrays: Sequence[Floats]) -> Floats:
+        return np.hstack(arrays)[:, np.argsort(np.concatenate([bins for _, bins in self.parts]))]
 
     @property
     def possible(self) -> np.ndarray:
-        return np.asarray(((self.sumw > 0) & (self.sumw < np.inf) & (self.sumw2 < np.inf)).all(axis=1))
+        """For each draw, whether the prediction is one that data can come from."""
+        return np.asarray(np.all([part.possible for part, _ in self.parts], axis=0))
 
-    def only(self, rows: np.ndarray) -> "Expectation":
-        return Expectation(self.channel, self.sumw[rows], self.sumw2[rows])
-
-    @property
-    def _variances(self) -> Floats:
-        """V as the statistic sees it."""
-        return np.maximum(self.sumw2, 0) * (self.channel.statistic.name != "pearson")
-
-    def given_the_others(self) -> tuple[Floats, Floats]:
-        """Each bin's expected data, and that mean's relative variance, without a look at the bin's own data."""
-        channel, w, v = self.channel, self.sumw, self._variances
-        if channel.statistic.measures_yield:
-            return w, np.maximum(v / w**2, _EXACT)
-        half = 0.5 * channel.data_weights()
-        others = np.maximum(_others(channel.counts), half)
-        others_variance = np.maximum(_others(channel.variances), 2 * half**2)
-        w_others = _others(w)
-        return others * w / w_others, v / w**2 + others_variance / others**2 + _others(v) / w_others**2
-
-    def log_density(self, counts: Floats | None = None) -> Floats:
-        """Each bin's negative binomial density of its count, given the parameters and the other bins.
-
-        Weighted data count in units of their typical weight.
-        """
-        mean, spread = self.given_the_others()
-        unit = self.channel.data_weights()
-        n, mean, k = (self.channel.counts if counts is None else counts) / unit, mean / unit, 1 / spread
-        # log Γ(n + k) − log Γ(k), by the beta function, which does not cancel when k is huge.
-        rising = np.where(n > 0, special.gammaln(n + (n == 0)) - special.betaln(n + (n == 0), k), 0.0)
-        return (
-            rising
-            - special.gammaln(n + 1)
-            + n * np.log(mean / (mean + k))
-            - k * np.log1p(mean / k)
-            - np.log(unit)
-        )
+    def log_density(self) -> Floats:
+        """Of each bin's data, given the parameters and the other bins."""
+        return self._joined([part.log_density() for part, _ in self.parts])
 
     def replicated(self, rng: np.random.Generator) -> Floats:
-        """One new data set per draw. A statistic that sees only shapes keeps the number of events."""
-        channel, spread = self.channel, np.maximum(self._variances / self.sumw**2, _EXACT)
-        unit = channel.data_weights()
-        means = np.maximum(rng.gamma(1 / spread, spread), 1e-300) * self.sumw / unit
-        if channel.statistic.measures_yield:
-            return rng.poisson(np.minimum(means, 1e18)) * unit
-        events = max(round(float((channel.counts / unit).sum())), 1)
-        return rng.multinomial(events, means / means.sum(axis=1, keepdims=True)) * unit
+        """One new data set per draw."""
+        return self._joined([part.replicated(rng) for part, _ in self.parts])
 
     def discrepancies(self, replicas: Floats) -> Floats:
         """Two rows: the statistic of the data at each draw, and that of the draw's replica."""
-        channel, unit = self.channel, self.channel.data_weights()
-        observed = channel.statistic.bind(
-            channel.counts, channel.variances, channel.n_data, channel.n_simulated
-        )
-        values, slopes = np.empty((2, len(replicas))), np.empty((2, channel.size))
-        for row, replica in enumerate(replicas):
-            prediction = np.array([self.sumw[row], self.sumw2[row]])
-            events = channel.n_data * replica.sum() / channel.counts.sum()
-            other = channel.statistic.bind(replica, replica * unit, events, channel.n_simulated)
-            values[:, row] = observed(prediction, slopes), other(prediction, slopes)
-        return values
-
-
-def _others(values: Floats) -> Floats:
-    """For each bin the sum over all others, without subtracting, since one bin may dominate."""
-    total = np.zeros(values.shape)
-    total[..., 1:] = np.cumsum(values[..., :-1], axis=-1)
-    total[..., :-1] += np.cumsum(values[..., :0:-1], axis=-1)[..., ::-1]
-    return total
+        return np.sum([part.discrepancies(replicas[:, bins]) for part, bins in self.parts], axis=0)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesfit.formulas.algebra import Algebra, Sum, add, constant_of, key_of, number
-from bayesfit.formulas.expression import ZERO, Expr, leaves, walk
+from bayesfit.formulas.expression import ZERO, Expr, leaves, parameters_of, walk
 from bayesfit.formulas.operations import COMPARISONS, LOGICAL, STEPS
 from bayesfit.native import Floats
 
@@ -55,7 +55,7 @@ def stepped_parameters(expression: Expr, columns: Mapping[Any, Floats] | None = 
     if any(left.has_parameter or right.has_parameter for node in nodes for left, right in _switches(node)):
         graph = _Graph(nodes, columns)
         jumps += [side for switch in graph.switches if not graph.is_continuous(switch) for side in switch]
-    return leaves(jumps, "parameter")
+    return parameters_of(jumps)
 
 
 def _switches(node: Expr) -> list[_Switch]:

@@ -1,4 +1,4 @@
-"""Derivatives of expressions by their parameters."""
+"""Derivatives of expressions by their parameters, in reverse mode: all of them cost a few values."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,7 +6,7 @@ from typing import Any
 
 from bayesfit import limits
 from bayesfit.errors import InputError
-from bayesfit.formulas.expression import ONE, ZERO, Expr, apply, leaves, walk
+from bayesfit.formulas.expression import ONE, ZERO, Expr, apply, walk
 from bayesfit.formulas.operations import STEPS
 
 
@@ -55,6 +55,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
 # These can meet 0 × ∞ at ordinary events, as sqrt(a * x) and exp(-a / x) do at x = 0.
 _GATED = {"gate", "power", "power_by_log", "sqrt", "cbrt", "exp", "arcsin", "arccos", "arccosh"}
 _GATED |= {"expm1", "tanh", "arctan", "arctan2", "erf", "erfc"}
+_CHOICES = {"where", "minimum", "maximum"}
 _POLYNOMIAL = {"column", "add", "subtract", "negative", "multiply"}
 
 
@@ -65,7 +66,7 @@ def _is_polynomial(node: Expr) -> bool:
 
 
 def _gated(nodes: Sequence[Expr]) -> set[Expr]:
-    """The nodes whose chain rule must let zero win over infinity, which costs time.
+    """The nodes whose chain rule must let zero win over infinity.
 
     A quotient needs it if its denominator can overflow, as in the turn-on curve 1 / (1 + exp(-x / s)).
     """
@@ -80,60 +81,54 @@ def _gated(nodes: Sequence[Expr]) -> set[Expr]:
     }
 
 
-def _chain(product: str, partials: Sequence[Expr], inner: Sequence[Expr]) -> Expr:
-    terms = [apply(product, a, b) for a, b in zip(partials, inner, strict=False) if ZERO not in (a, b)]
-    return sum(terms[1:], terms[0]) if terms else ZERO
-
-
-def _step(node: Expr, product: str, partials: Sequence[Expr], inner: Sequence[Expr]) -> Expr:
+def _pulled_back(node: Expr, adjoint: Expr) -> list[Expr]:
+    """What each argument receives of the derivative by the node."""
     match node.op:
         case "add":
-            return inner[0] if inner[1] is ZERO else inner[1] if inner[0] is ZERO else inner[0] + inner[1]
+            return [adjoint, adjoint]
         case "subtract":
-            return inner[0] if inner[1] is ZERO else -inner[1] if inner[0] is ZERO else inner[0] - inner[1]
+            return [adjoint, -adjoint]
         case "negative":
-            return -inner[0]
-        case "where":
-            return apply("where", node.args[0], inner[1], inner[2])
-        case "minimum" | "maximum":
-            return apply("where", apply("equal", node, node.args[0]), inner[0], inner[1])
-    return _chain(product, partials, inner)
+            return [-adjoint]
+        case "where" | "minimum" | "maximum":
+            test = node.args[0] if node.op == "where" else apply("equal", node, node.args[0])
+            branches = [apply("where", test, adjoint, ZERO), apply("where", test, ZERO, adjoint)]
+            return [ZERO, *branches] if node.op == "where" else branches
+    partials = _PARTIALS[node.op](node, *node.args)[: len(node.args)]
+    return [ZERO if partial is ZERO else adjoint * partial for partial in partials]
+
+
+def _is_flat(node: Expr) -> bool:
+    return not node.has_parameter or node.op in STEPS
 
 
 def derivatives(expression: Expr, names: Sequence[Any], *, finite: bool = True) -> list[Expr]:
-    """The derivative by each named parameter. `finite` says that the columns are."""
-    nodes = walk([expression])
-    gated = _gated(nodes) if finite else set(nodes)
-    found: dict[Expr, dict[Any, Expr]] = {}
-    made: set[Expr] = set()
-    for node in nodes:
+    """The derivative by each named parameter. `finite` says that the columns are.
+
+    Along a path zero wins over infinity, and over the NaN of a branch that is not taken. So a path through a
+    node that can have either is set to zero where it is NaN, before it joins another.
+    """
+    nodes = [node for node in walk([expression], _is_flat) if not _is_flat(node)]
+    hazards = _gated(walk([expression])) if finite else set(nodes)
+    paths: dict[Expr, list[tuple[Expr, bool]]] = {expression: [(ONE, False)]}
+    found: dict[Any, Expr] = {}
+    for node in reversed(nodes):
+        if not (arriving := paths.pop(node, [])):
+            continue
+        ends = len(arriving) > 1 or node.op == "parameter"
+        terms = [apply("defined", term) if unsafe and ends else term for term, unsafe in arriving]
+        adjoint = sum(terms[1:], terms[0])
         if node.op == "parameter":
-            found[node] = {node.value: ONE}
-        elif not node.has_parameter or node.op in STEPS:
-            found[node] = {}
-        else:
-            partials = _PARTIALS[node.op](node, *node.args) if node.op in _PARTIALS else ()
-            reached = dict.fromkeys(name for arg in node.args for name in found[arg])
-            product = "gate" if node in gated else "multiply"
-            found[node] = {
-                name: _step(node, product, partials, [found[arg].get(name, ZERO) for arg in node.args])
-                for name in reached
-            }
-            made.update(found[node].values())
-            if len(made) > limits.KERNEL_OPERATIONS:
-                break
-    result = [found[expression].get(name, ZERO) for name in names] if expression in found else []
-    if expression not in found or len(walk([expression, *result])) > limits.KERNEL_OPERATIONS:
+            found[node.value] = adjoint
+            continue
+        unsafe = node in hazards or node.op in _CHOICES or any(unsafe for _, unsafe in arriving)
+        for arg, term in zip(node.args, _pulled_back(node, adjoint), strict=True):
+            if term is not ZERO and not _is_flat(arg):
+                paths.setdefault(arg, []).append((term, unsafe))
+    result = [found.get(name, ZERO) for name in names]
+    if (size := len(walk([expression, *result]))) > limits.KERNEL_OPERATIONS:
         raise InputError(
-            f"A formula of {len(names)} parameters has, with its derivatives, more operations than the "
-            f"limit of {limits.KERNEL_OPERATIONS:,}. Split it over several samples, or move factors into "
-            "scale."
+            f"A formula of {len(names)} parameters has {size:,} operations with its derivatives; the limit is "
+            f"{limits.KERNEL_OPERATIONS:,}. Split it over several samples, or move factors into scale."
         )
     return result
-
-
-def stepped_parameters(expression: Expr) -> tuple[str, ...]:
-    """The parameters that move a jump, such as a threshold, of which derivatives know nothing."""
-    return leaves(
-        [node for node in walk([expression]) if node.op in STEPS or node.op == "remainder"], "parameter"
-    )

@@ -1,15 +1,17 @@
 """The value of an expression, by NumPy."""
 
+import itertools
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from bayesfit.display import counted
 from bayesfit.errors import InputError
 from bayesfit.formulas.expression import Expr, Opaque, walk
 from bayesfit.formulas.operations import IN_NUMPY
-from bayesfit.native import Floats
+from bayesfit.native import Floats, Ints
 
 _PROBE_ROWS = 64
 
@@ -31,7 +33,12 @@ def evaluate(
             elif node.op == "parameter":
                 values[node] = (parameters or {})[node.value]
             elif node.op == "call":
-                values[node] = _call(node.value, args)
+                values[node] = _call(node.value, args, [arg.op != "vector" for arg in node.args])
+            elif node.op == "vector":
+                values[node] = np.array(args, dtype=np.float64)
+            elif node.op == "element":
+                vector = np.array([(parameters or {})[name] for name in node.value], dtype=np.float64)
+                values[node] = vector[checked_index(node, np.asarray(args[0]))]
             else:
                 values[node] = np.asarray(IN_NUMPY[node.op](*args), dtype=np.float64)
             for arg in node.args:
@@ -42,7 +49,18 @@ def evaluate(
     return result if result.shape == (size,) else np.broadcast_to(result, (size,))
 
 
-def _call(opaque: Opaque, args: list[Any]) -> Floats:
+def checked_index(element: Expr, index: Floats) -> Ints:
+    """The values of an element's index, which must be whole and in range."""
+    size = len(element.value)
+    if (bad := ~((index >= 0) & (index < size) & (index == np.floor(index)))).any():
+        raise InputError(
+            f"The index of {element.value[0].rpartition('[')[0]!r} must be a whole number from 0 to {size - 1}, "
+            f"but is {index[bad].flat[0]:g} for {counted(bad.sum(), 'row')}."
+        )
+    return index.astype(np.int64)
+
+
+def _call(opaque: Opaque, args: list[Any], by_row: list[bool]) -> Floats:
     arguments = [_read_only(arg) if np.ndim(arg) else float(arg) for arg in args]
     name = getattr(opaque.function, "__name__", repr(opaque.function))
     try:
@@ -55,7 +73,7 @@ def _call(opaque: Opaque, args: list[Any]) -> Floats:
             f"The function {name} failed: {type(error).__name__}: {error}. It gets columns as read-only "
             "arrays of any length and parameters as numbers, and must return one number per row."
         ) from error
-    rows = np.broadcast_shapes(*map(np.shape, arguments))
+    rows = np.broadcast_shapes(*map(np.shape, itertools.compress(arguments, by_row)))
     if result.dtype.kind not in "biuf" or result.shape not in ((), rows):
         raise InputError(
             f"The function {name} must return one real number per row, but returned {result.dtype} of shape "

@@ -37,7 +37,10 @@ def _load_opaque(function: bytes, names: tuple[str, ...]) -> Opaque:
 
 
 class Expr:
-    """An operation on arguments, or a leaf: a constant, name, parameter or column, held in `value`."""
+    """An operation on arguments, or a leaf: a constant, name, parameter or column, held in `value`.
+
+    An `element` is the one of a vector's parameters, named in `value`, that its argument picks for each row.
+    """
 
     __slots__ = ("__weakref__", "args", "has_column", "has_parameter", "op", "value")
     op: str
@@ -54,7 +57,7 @@ class Expr:
                 node = super().__new__(cls)
                 node.op, node.args, node.value = op, args, value
                 node.has_column = op == "column" or any(arg.has_column for arg in args)
-                node.has_parameter = op == "parameter" or any(arg.has_parameter for arg in args)
+                node.has_parameter = op in ("parameter", "element") or any(arg.has_parameter for arg in args)
                 _known[key] = node
         return node
 
@@ -128,7 +131,7 @@ def with_args(node: Expr, args: Sequence[Expr]) -> Expr:
     """The same operation on other arguments."""
     if all(new is old for new, old in zip(args, node.args, strict=True)):
         return node
-    return Expr("call", tuple(args), node.value) if node.op == "call" else apply(node.op, *args)
+    return apply(node.op, *args) if node.op in IN_NUMPY else Expr(node.op, tuple(args), node.value)
 
 
 def walk(roots: Iterable[Expr], stop: Callable[[Expr], bool] | None = None) -> list[Expr]:
@@ -160,6 +163,13 @@ def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list
 def leaves(roots: Iterable[Expr], kind: str) -> tuple[Any, ...]:
     """The names of the leaves of one kind, in order of appearance."""
     return tuple(node.value for node in walk(roots) if node.op == kind)
+
+
+def parameters_of(roots: Iterable[Expr]) -> tuple[Any, ...]:
+    """The names of all parameters in the expressions, with every element of a vector that a column indexes."""
+    nodes = walk(roots)
+    elements = (name for node in nodes if node.op == "element" for name in node.value)
+    return tuple(dict.fromkeys([*(node.value for node in nodes if node.op == "parameter"), *elements]))
 
 
 def listing(roots: Sequence[Expr]) -> tuple[Listing, tuple[int, ...]]:

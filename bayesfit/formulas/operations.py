@@ -49,6 +49,8 @@ IN_NUMPY: dict[str, Callable[..., Any]] = {
     "where": lambda condition, yes, no: np.where(condition != 0, yes, no),
     # A product in which zero wins over infinity and NaN.
     "gate": _gate,
+    # Zero in place of NaN.
+    "defined": lambda x: np.where(np.isnan(x), 0.0, x),
     # A power whose third argument is the logarithm of its base, worked out beforehand.
     "power_by_log": lambda base, exponent, _log: np.power(base, exponent),
 }

@@ -123,7 +123,9 @@ class _Parser:
 
     def _name(self, node: ast.expr) -> str:
         if not isinstance(node, ast.Name):
-            raise InputError("Only a column can be indexed or given to len().")
+            raise InputError(
+                "Only a column or a vector parameter can be indexed, and only a column given to len()."
+            )
         return self._quoted.get(node.id, node.id)
 
     def _convert(self, node: ast.expr, args: Sequence[Expr]) -> Expr:
@@ -133,7 +135,7 @@ class _Parser:
             case ast.Name():
                 return Expr("name", (), (self._name(node), "{}"))
             case ast.Subscript():
-                return Expr("name", (), (self._name(node.value), f"{{}}[{_index(node.slice)}]"))
+                return indexed(self._name(node.value), args[0])
             case ast.Call(func=ast.Name(id="len"), args=[argument], keywords=[]):
                 return Expr("name", (), (self._name(argument), "len({})"))
             case ast.Call(func=ast.Name(id=name), keywords=[]):
@@ -167,6 +169,8 @@ def _operands(node: ast.expr) -> list[ast.expr]:
     match node:
         case ast.Call(func=ast.Name(id=name)) if name != "len":
             return node.args
+        case ast.Subscript():
+            return [node.slice]
         case ast.UnaryOp():
             return [node.operand]
         case ast.BinOp():
@@ -212,16 +216,13 @@ def _check_brackets(source: str) -> None:
         raise InputError("It leaves a bracket open.")
 
 
-def _index(node: ast.expr) -> int:
-    match node:
-        case ast.Constant(value=int() as index) if index < 2**31:
-            return int(index)
-        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() as index)) if index < 2**31:
-            return -index
-    raise InputError(
-        "An index must be a whole number, as in Muon_pt[0]. A name with a unit goes between backticks: `E "
-        "[GeV]`."
-    )
+def indexed(name: str, index: Expr) -> Expr:
+    """`name[index]`, before it is known whether the name is a column of lists or a vector parameter."""
+    if index.op != "constant":
+        return Expr("index", (index,), name)
+    if not (index.value.is_integer() and abs(index.value) < 2**31):
+        raise InputError(f"The index {index.value:g} of {name!r} must be a whole number, as in {name}[0].")
+    return Expr("name", (), (name, f"{{}}[{int(index.value)}]"))
 
 
 def _conditions(args: Sequence[Expr]) -> Sequence[Expr]:

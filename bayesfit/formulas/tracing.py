@@ -13,7 +13,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from bayesfit.errors import InputError
 from bayesfit.formulas.expression import Expr, Opaque, apply, constant
 from bayesfit.formulas.operations import IN_NUMPY, LOGICAL
-from bayesfit.formulas.parsing import COMPOSITES
+from bayesfit.formulas.parsing import COMPOSITES, indexed
 
 _UFUNCS: dict[str, Callable[..., Expr]] = {
     "positive": lambda x: x,
@@ -66,6 +66,21 @@ class _Tracer(NDArrayOperatorsMixin):
     __bool__ = __float__ = __int__ = __array__ = __len__ = __iter__ = _refuse
 
 
+class _VectorTracer:
+    """A vector parameter, which can be indexed by a number or by a column."""
+
+    def __init__(self, name: str, size: int) -> None:
+        self._name, self._size = name, size
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, index: Any) -> _Tracer:
+        if isinstance(index, numbers.Integral):
+            index = range(self._size)[int(index)]
+        return _Tracer(indexed(self._name, _expression(index)))
+
+
 def _is_standard(ufunc: Any) -> bool:
     """A user's own ufunc may be called `power` too."""
     homes = np, sys.modules.get("scipy.special")
@@ -80,10 +95,13 @@ def _expression(item: Any) -> Expr:
     raise _Untraceable
 
 
-def trace(function: Callable[..., Any], is_known: Callable[[str], bool]) -> Expr:
+def trace(
+    function: Callable[..., Any], is_known: Callable[[str], bool], size_of: Callable[[str], int]
+) -> Expr:
     """The function's expression, or an opaque call of it. Its arguments name what it needs.
 
-    An argument with a default keeps it, unless the model knows the name.
+    An argument with a default keeps it, unless the model knows the name. `size_of` gives the length of
+    a vector parameter, and 0 for any other name.
     """
     try:
         signature = inspect.signature(function).parameters.values()
@@ -100,12 +118,17 @@ def trace(function: Callable[..., Any], is_known: Callable[[str], bool]) -> Expr
         for item in signature
         if item.kind != item.VAR_KEYWORD and (item.default is item.empty or is_known(item.name))
     )
-    args = tuple(Expr("name", (), (name, "{}")) for name in names)
+    args, tracers = [], dict[str, Any]()
+    for name in names:
+        if size := size_of(name):
+            args.append(Expr("vector", tuple(indexed(name, constant(index)) for index in range(size))))
+            tracers[name] = _VectorTracer(name, size)
+        else:
+            args.append(Expr("name", (), (name, "{}")))
+            tracers[name] = _Tracer(args[-1])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _expression(
-                function(**{name: _Tracer(arg) for name, arg in zip(names, args, strict=True)})
-            )
+            return _expression(function(**tracers))
     except (_Untraceable, Exception):
-        return Expr("call", args, Opaque(function, names))
+        return Expr("call", tuple(args), Opaque(function, names))

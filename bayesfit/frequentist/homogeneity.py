@@ -12,7 +12,7 @@ from bayesfit.errors import InputError
 from bayesfit.inputs import Binned, Histogram, HistogramReader
 from bayesfit.inputs.descriptions import first_bin
 from bayesfit.model import Channel, Model, Template, built_of
-from bayesfit.model.building import within
+from bayesfit.model.description import within
 from bayesfit.native import Floats
 from bayesfit.statistics.distribution import p_value
 

@@ -12,10 +12,15 @@ from typing import Any
 from bayesfit import limits
 from bayesfit.errors import InputError, listed, suggest
 from bayesfit.files import PathLike
-from bayesfit.inputs import Binned, BinnedTable, TextTable, decode_text
-from bayesfit.model.building import within
-from bayesfit.model.description import Channel, Parameter, Simulation, Template
-from bayesfit.model.model import Model, input_files
+from bayesfit.inputs import Binned, BinnedTable, TextTable, decode_text, for_analysis_file
+from bayesfit.model.channel import Channel
+from bayesfit.model.constraints import Constraint
+from bayesfit.model.covariances import Covariance
+from bayesfit.model.description import within
+from bayesfit.model.model import Model, annotate
+from bayesfit.model.parameter import Parameter
+from bayesfit.model.samples import SAMPLES, Template
+from bayesfit.model.variation import Variation
 
 FORMAT = 1
 
@@ -24,8 +29,10 @@ _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n
 
 # The first argument's name says which class a table of keys stands for.
 _TABLES: dict[str, Callable[..., Any]] = {"file": TextTable}
-_HISTOGRAMS: dict[str, Callable[..., Any]] = {"table": BinnedTable, "values": Binned}
-_SAMPLES: dict[str, Callable[..., Any]] = {"events": Simulation, "histogram": Template}
+_HISTOGRAMS: dict[str, Callable[..., Any]] = {"table": BinnedTable, "values": Binned, **_TABLES}
+_SAMPLES: dict[str, Callable[..., Any]] = {
+    next(iter(inspect.signature(kind).parameters)): kind for kind in SAMPLES
+}
 _SOURCES = {
     "data": _TABLES | _HISTOGRAMS,
     "events": _TABLES,
@@ -33,6 +40,14 @@ _SOURCES = {
     "per_bin": _TABLES,
     "file": {},
     "histogram": _HISTOGRAMS,
+    "matrix": _TABLES,
+    "covariance": _TABLES,
+}
+_SECTIONS: dict[str, dict[str, Callable[..., Any]]] = {
+    "parameters": {"start": Parameter},
+    "channels": {"data": Channel},
+    "constraints": {"names": Constraint},
+    "covariances": {"matrix": Covariance},
 }
 
 
@@ -45,8 +60,19 @@ def load(path: PathLike, *, executor: Executor | None = None) -> Model:
         The TOML file.
     executor
         As for `Model`.
+
+    Raises
+    ------
+    InputError
+        If the file or one that it names cannot be read, or describes no valid model.
     """
-    file = Path(path)
+    try:
+        return _load(Path(path), executor)
+    except InputError as error:
+        raise InputError(for_analysis_file(str(error))) from error.__cause__
+
+
+def _load(file: Path, executor: Executor | None) -> Model:
     document = _read(file)
     with within(f"In {file.name}"):
         version = document.pop("format", FORMAT)
@@ -58,16 +84,13 @@ def load(path: PathLike, *, executor: Executor | None = None) -> Model:
             )
         _check_keys(
             document,
-            ["channels", "parameters", "define", "derived", "statistic", "fold", "format"],
+            [*_SECTIONS, "define", "derived", "statistic", "fold", "marginal", "format"],
             ["channels"],
             "",
         )
         reader = _Reader(file.absolute().parent)
-        parameters = reader.each(document.pop("parameters", {}), "parameters", {"start": Parameter})
-        channels = reader.each(document.pop("channels"), "channels", {"data": Channel})
-    model = Model(channels, parameters=parameters, executor=executor, **document)
-    model._set(_files=(file.absolute(), *input_files(model)))
-    return model
+        document |= {key: reader.each(document.get(key, {}), key, kinds) for key, kinds in _SECTIONS.items()}
+    return annotate(Model(**document, executor=executor), files=[file.absolute()], from_file=True)
 
 
 def _read(file: Path) -> dict[str, Any]:
@@ -99,6 +122,8 @@ def _advice(text: str, error: str) -> str:
         return " Use plain quotes, not typographic ones."
     if re.search("[\u00a0\u200b\u202f]", line):
         return " The line holds a non-breaking or invisible space; type it again."
+    if re.search(r"[{,]\s*\+?-?\d+\.\d+\s*=|[{,]\s*\+\d+\s*=", line):
+        return ' Write a knot with a point or a plus between quotes, as in "-0.5" = ...'
     if "\\" in line:
         return " Write paths with forward slashes, or between single quotes."
     return f" The line reads: {line.strip()[:100]}" if line else ""
@@ -135,17 +160,54 @@ class _Reader:
             )
             raise InputError(f"{place} needs one of the keys {listed(kinds)}.")
         arguments = inspect.signature(kind).parameters
+        if kind is Channel:
+            table = {"data": None, **table}  # TOML has no word for nothing
         _check_keys(
             table, arguments, [key for key, item in arguments.items() if item.default is item.empty], place
         )
         given = {key: self._argument(key, value, f"{place}.{key}") for key, value in table.items()}
+        if "systematics" in given:
+            given["systematics"] = self._systematics(
+                given["systematics"], f"{place}.systematics", kind is Template
+            )
         with within(place):
             return kind(**given)
+
+    def _systematics(self, tables: Any, place: str, of_histograms: bool) -> dict[str, Variation]:
+        def varied(value: Any, where: str) -> Any:
+            is_number = isinstance(value, int | float)
+            return self._argument("histogram", value, where) if of_histograms and not is_number else value
+
+        if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
+            raise InputError(
+                f"{place} must have a table for each name, as in systematics.lumi = {{ up = 1.02 }}."
+            )
+        found = {}
+        for name, table in tables.items():
+            where = f"{place}.{name}"
+            _check_keys(table, ["up", "down", "at"], [], where)
+            given = {key: varied(value, f"{where}.{key}") for key, value in table.items() if key != "at"}
+            if isinstance(knots := table.get("at"), dict):
+                for knot, value in knots.items():
+                    if isinstance(value, dict) and (
+                        digits := next((key for key in value if key.isdigit()), None)
+                    ):
+                        raise InputError(
+                            f'In {where}.at, write the knot "{knot}.{digits}" between quotes, because of its point.'
+                        )
+                knots = {knot: varied(value, f"{where}.at.{knot}") for knot, value in knots.items()}
+            with within(where):
+                found[name] = Variation(**given, at=knots)
+        return found
 
     def _argument(self, key: str, value: Any, place: str) -> Any:
         if key == "samples":
             return self.each(value, place, _SAMPLES)
-        if key not in _SOURCES:
+        if (
+            key not in _SOURCES
+            or value is None
+            or (key in ("matrix", "covariance") and isinstance(value, list))
+        ):
             return value
         if isinstance(value, list) and all(isinstance(item, str | dict) for item in value):
             return [self._argument(key, item, place) for item in value]

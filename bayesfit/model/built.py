@@ -1,36 +1,57 @@
 """A model once everything is read: the one compiled cost that both kinds of inference call."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bayesfit.errors import InputError, listed, suggest
-from bayesfit.model.channel import BuiltChannel
-from bayesfit.model.description import Parameter, number
+from bayesfit.errors import InputError, listed
+from bayesfit.inputs import for_analysis_file, gathered
+from bayesfit.likelihood.channel import BuiltChannel, Observed
+from bayesfit.likelihood.constraints.base import Block, ConstraintTerm
+from bayesfit.likelihood.covariance import BinCovariance
+from bayesfit.likelihood.expectation import ROWS, expectation
+from bayesfit.likelihood.grouping import data_terms
+from bayesfit.likelihood.term import DataTerm, Form, Term
+from bayesfit.likelihood.tilt import Tilt
+from bayesfit.likelihood.total import total
+from bayesfit.model.asimov import asimov_channels
 from bayesfit.model.measurability import Measurability, measurability
-from bayesfit.native import EntryPoint, Floats, Rebuilt, Routine, call, floats_at, ints_at
+from bayesfit.model.notes import EXPECTED_RESULTS, notes_at
+from bayesfit.model.parameter import Parameter
+from bayesfit.native import Floats, Ints, Rebuilt, Routine
+from bayesfit.parameters.layout import Layout
 from bayesfit.parameters.space import Space
 from bayesfit.prediction.channel import Sample
-from bayesfit.prediction.compressed import Compressed
-from bayesfit.prediction.fold import EventFold, PythonFold
 from bayesfit.statistics.base import Statistic
-from bayesfit.statistics.table import STATISTICS
-
-_MANY_CHANNELS = 3
 
 
-def space_of(parameters: Mapping[str, Parameter]) -> Space:
+def _marginals(terms: Iterable[ConstraintTerm]) -> dict[str, tuple[float, float]]:
+    rows = (
+        row
+        for term in terms
+        for row in zip(term.names, term.means.tolist(), term.sigmas.tolist(), strict=True)
+    )
+    return {name: (mean, sigma) for name, mean, sigma in rows}
+
+
+def layout_of(parameters: Mapping[str, Parameter], vectors: Mapping[str, tuple[str, ...]]) -> Layout:
+    free = tuple(name for name, parameter in parameters.items() if not parameter.fixed)
+    return Layout({name: parameter.start for name, parameter in parameters.items()}, free, vectors)
+
+
+def space_of(parameters: Mapping[str, Parameter], measurements: Sequence[ConstraintTerm]) -> Space:
     """The box in which searches look first. On an open side it is a guess, and no limit."""
-    rows = []
-    for parameter in parameters.values():
+    rows, constraints = [], _marginals(measurements)
+    for name, parameter in parameters.items():
         start, (low, high) = parameter.start, parameter.bounds
         if parameter.fixed:
             low = high = start
-        elif parameter.constraint:
-            mean, sigma = parameter.constraint
+        elif name in constraints:
+            mean, sigma = constraints[name]
             low, high = max(low, min(mean, start) - 5 * sigma), min(high, max(mean, start) + 5 * sigma)
         else:
             reach = 3 * (
@@ -44,172 +65,329 @@ def space_of(parameters: Mapping[str, Parameter]) -> Space:
     return Space(tuple(parameters), *np.array(rows, dtype=np.float64).reshape(-1, 3).T.copy())
 
 
-@EntryPoint
-def _total(context: int, inputs: int, outputs: int) -> float:
-    """The sum of the channels' statistics and the constraint terms, with its gradient."""
-    _, size, count, channels_at, constraints_at = ints_at(context, 5)
-    values, gradient = floats_at(inputs, size), floats_at(outputs, size)
-    constraints, cost = floats_at(constraints_at, (2, size)), 0.0
-    for j in range(size):
-        pull = (values[j] - constraints[0, j]) * constraints[1, j] if constraints[1, j] else 0.0
-        cost += pull * pull
-        gradient[j] = 2 * pull * constraints[1, j]
-    for channel in ints_at(channels_at, count):
-        cost += call(channel, values, gradient)
-    if cost < np.inf:
-        return cost
-    for j in range(size):
-        gradient[j] = 0.0
-    return np.inf
-
-
 @dataclass(frozen=True, eq=False)
 class BuiltModel(Rebuilt):
-    """Parameters travel as one vector in the model's order, fixed ones included."""
+    """Parameters are scalars, and travel as one vector in the model's order, fixed ones included."""
 
     parameters: dict[str, Parameter]
     channels: dict[str, BuiltChannel]
-    statistic: Statistic
+    vectors: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    measurements: tuple[ConstraintTerm, ...] = ()
+    """All constraints, those of fixed parameters too."""
+    covariances: tuple[BinCovariance, ...] = ()
+    """Those under `gaussian`."""
+    covariance_vectors: tuple[str, ...] = ()
+    """The vectors of nuisance parameters that stand for the others."""
+    simulation_parameters: frozenset[str] = frozenset()
+    """Those that stand for the statistical error of a simulation."""
+    marginal: bool = False
+    is_asimov: bool = False
+    tilt: Tilt | None = None
+    from_file: bool = False
+    like: "BuiltModel | None" = None
+    """A model with the same parameters and formulas, of which this is a toy. It knows what can be measured."""
+
+    # Parameters
+
+    @cached_property
+    def layout(self) -> Layout:
+        return self.like.layout if self.like else layout_of(self.parameters, self.vectors)
 
     @cached_property
     def space(self) -> Space:
-        return space_of(self.parameters)
+        return self.like.space if self.like else space_of(self.parameters, self.measurements)
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        return self.layout.free
+
+    def require_known(self, names: Any, what: str = "values") -> None:
+        self.layout.require_known(names, what)
+
+    def expanded(self, names: Iterable[str]) -> list[str]:
+        return self.layout.expanded(names)
+
+    def vector(self, values: Mapping[str, Any], *, complete: bool = True) -> Floats:
+        return self.layout.vector(values, complete=complete)
+
+    def named(self, vector: Floats) -> dict[str, float]:
+        return self.layout.named(vector)
 
     @cached_property
-    def free(self) -> tuple[str, ...]:
-        return tuple(name for name, parameter in self.parameters.items() if not parameter.fixed)
+    def measurability(self) -> Measurability:
+        if self.like:
+            return self.like.measurability
+        return measurability(
+            list(self.channels.values()), self.free, self.constraints, self.space, self.stepped
+        )
+
+    # The prediction
 
     @property
     def samples(self) -> list[Sample]:
         return [sample for channel in self.channels.values() for sample in channel.prediction.samples]
 
-    @property
+    @cached_property
     def stepped(self) -> tuple[str, ...]:
         """The parameters that move a jump in a weight or scale, which the gradient cannot see."""
         return tuple(
-            dict.fromkeys(name for item in self.samples for name in item.fold.stepped + item.scale.stepped)
+            dict.fromkeys(name for item in self.samples for stage in item.stages for name in stage.stepped)
         )
+
+    @cached_property
+    def nonlinear(self) -> tuple[str, ...]:
+        """The free parameters that enter the prediction other than linearly or through a variation."""
+        if self.like:
+            return self.like.nonlinear
+        found = set[str]()
+        for sample in self.samples:
+            found.update(name for stage in sample.stages for name in stage.nonlinear)
+            uses = Counter(name for stage in sample.stages for name in set(stage.names))
+            found.update(name for name, count in uses.items() if count > 1 and name not in self.constraints)
+        return tuple(name for name in self.free if name in found)
 
     @property
     def calls_python(self) -> bool:
-        return any(isinstance(item.fold, PythonFold) or item.scale.formula.opaque for item in self.samples)
+        return any(stage.calls_python for sample in self.samples for stage in sample.stages)
 
     @property
     def events_per_evaluation(self) -> float:
-        return sum(item.fold.entries.sum() for item in self.samples if isinstance(item.fold, EventFold))
+        return sum(sample.fold.visited for sample in self.samples)
+
+    def compression_faults(self, vectors: Sequence[Floats]) -> list[str]:
+        """Check the folds' approximations at points about to be reported."""
+        points = np.array(vectors)
+        return [
+            self.worded(f"Sample {sample.name!r} cannot be trusted at the reported values: {clause}.")
+            for sample in self.samples
+            for clause in sample.fold.faults(points[:, self.space.indices(sample.fold.names)])
+        ]
+
+    # The likelihood
+
+    @cached_property
+    def data_terms(self) -> list[DataTerm]:
+        return data_terms(self.channels, self.covariances)
+
+    @cached_property
+    def constraint_terms(self) -> list[ConstraintTerm]:
+        free = set(self.free)
+        return [term.only(free) for term in self.measurements if not free.isdisjoint(term.names)]
+
+    @cached_property
+    def constraints(self) -> dict[str, tuple[float, float]]:
+        """The mean and the error of each free parameter that has an outside measurement of any kind."""
+        found = _marginals(self.constraint_terms)
+        return {name: found[name] for name in self.free if name in found}
+
+    def constraint_blocks(self, vector: Floats) -> list[Block]:
+        return [
+            block
+            for term in self.constraint_terms
+            for block in term.blocks(vector[self.space.indices(term.names)])
+        ]
 
     @property
-    def constraints(self) -> dict[str, tuple[float, float]]:
-        return {name: constraint for name in self.free if (constraint := self.parameters[name].constraint)}
+    def terms(self) -> list[Term]:
+        return [*self.constraint_terms, *self.data_terms]
+
+    @property
+    def statistic(self) -> Statistic:
+        return next(iter(self.channels.values())).statistic
+
+    @property
+    def statistic_name(self) -> str:
+        return " + ".join(dict.fromkeys(channel.statistic.name for channel in self.channels.values()))
+
+    @property
+    def ndof(self) -> int:
+        return sum(term.degrees_of_freedom for term in self.terms) - self.measurability.rank
+
+    @property
+    def can_go_blind(self) -> bool:
+        return any(
+            item.statistic.profiles_simulation and not item.prediction.exact
+            for item in self.channels.values()
+        )
+
+    @property
+    def lacks_data(self) -> list[str]:
+        return [name for name, channel in self.channels.items() if channel.data.missing]
+
+    def require_data(self) -> None:
+        if self.lacks_data:
+            message = f"There are no data in channel {listed(self.lacks_data)}. Give some. {EXPECTED_RESULTS}"
+            raise InputError(self.worded(message))
+
+    @cached_property
+    def _routines(self) -> dict[Any, Routine]:
+        return {}
+
+    def routine(self, form: Form, *, constraints: bool = True) -> Routine:
+        """From the vector to a form of the cost and its gradient. Forms that are equal are the same object."""
+        terms = [
+            *(self.constraint_terms if constraints else ()),
+            *self.data_terms,
+            *([self.tilt] if self.tilt else ()),
+        ]
+        key = tuple(term.effective(form) for term in terms)
+        if key not in self._routines:
+            self.require_data()
+            self._routines.setdefault(key, total(list(self.channels.values()), terms, form, self.space))
+        return self._routines[key]
+
+    @cached_property
+    def cost(self) -> Routine:
+        """What is minimised: the statistics and the constraints, and the marginal term if that is asked for."""
+        return self.routine(Form(marginal=self.marginal))
+
+    @property
+    def smooth_cost(self) -> Routine:
+        """The cost with statistics that have no kinks."""
+        return self.routine(Form(smooth=True, marginal=self.marginal))
+
+    @property
+    def marginal_cost(self) -> Routine:
+        return self.routine(Form(marginal=True))
+
+    @property
+    def smooth_marginal_cost(self) -> Routine:
+        return self.routine(Form(smooth=True, marginal=True))
+
+    @property
+    def data_cost(self) -> Routine:
+        """The cost without the constraints."""
+        return self.routine(Form(marginal=self.marginal), constraints=False)
+
+    @property
+    def smooth_data_cost(self) -> Routine:
+        return self.routine(Form(smooth=True, marginal=self.marginal), constraints=False)
+
+    @property
+    def evidence_cost(self) -> Routine:
+        """`data_cost`, with ln det C under `gaussian` in any case."""
+        return self.routine(Form(marginal=self.marginal, normalised=True), constraints=False)
+
+    @property
+    def constrained_evidence_cost(self) -> Routine:
+        return self.routine(Form(marginal=self.marginal, normalised=True))
+
+    def evaluate(self, vector: Floats, routine: Routine | None = None) -> tuple[float, Floats]:
+        gradient = np.empty(len(self.parameters))
+        values = np.ascontiguousarray(vector, dtype=np.float64).reshape(gradient.shape)
+        return (routine or self.cost)(values, gradient), gradient
+
+    def tested(self, vector: Floats) -> float:
+        """The statistic that the p-value tests."""
+        return self.evaluate(vector, self.routine(Form(tested=True)))[0]
+
+    # The used bins of all channels, in a row
+
+    @cached_property
+    def counts(self) -> Floats:
+        return np.concatenate([channel.counts for channel in self.channels.values()])
+
+    @cached_property
+    def _bins(self) -> dict[str, Ints]:
+        ends = np.cumsum([channel.size for channel in self.channels.values()])
+        return dict(zip(self.channels, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+
+    def bins_of(self, channels: Iterable[BuiltChannel]) -> Ints:
+        return np.concatenate([self._bins[channel.name] for channel in channels])
+
+    @cached_property
+    def _systematic(self) -> Floats:
+        variances = np.zeros(len(self.counts))
+        for term in self.data_terms if self.covariances else ():
+            for matrix in term.errors(self.space.start).covariances.values():
+                variances[self.bins_of(term.channels)] += np.maximum(np.diag(matrix), 0)
+        return variances
+
+    @cached_property
+    def expectation(self) -> Routine:
+        """From the vector to three rows: the expected data cW, tᵢ, and the variance of n − cW. It returns T."""
+        return expectation(list(self.channels.values()), self._systematic, 0)
+
+    @cached_property
+    def linearisation(self) -> Routine:
+        """The same, followed by the derivative of cW by each parameter."""
+        return expectation(list(self.channels.values()), self._systematic, len(self.parameters))
+
+    def jacobian(self, vector: Floats) -> Floats:
+        """The derivatives of the expected data, a row per parameter."""
+        rows = np.empty((ROWS + len(self.parameters), len(self.counts)))
+        self.linearisation(np.array(vector, dtype=np.float64), rows)
+        return rows[ROWS:]
+
+    def weighted(self, vector: Floats, rows: Floats) -> Floats:
+        """Rows over the bins, times the inverse covariance of data minus prediction."""
+        result = np.empty(rows.shape)
+        for term in self.data_terms:
+            bins = self.bins_of(term.channels)
+            result[..., bins] = term.weighted(vector, rows[..., bins])
+        return result
+
+    def gauss_newton(self, vector: Floats) -> Floats:
+        """The cost's second derivatives as they are expected, from the prediction's first ones."""
+        jacobian = self.jacobian(vector)
+        matrix = 2 * self.weighted(vector, jacobian) @ jacobian.T
+        for term in self.constraint_terms:
+            indices = self.space.indices(term.names)
+            curvature = term.curvature(vector[indices])
+            matrix[np.ix_(indices, indices) if curvature.ndim == 2 else (indices, indices)] += curvature
+        return matrix
+
+    def residuals(self, vector: Floats, channel: BuiltChannel) -> Floats:
+        """Data minus prediction in standard deviations, for one of the channels, perhaps regrouped."""
+        term = next(term for term in self.data_terms if self.channels[channel.name] in term.channels)
+        return term.residuals(vector, channel)
+
+    # Other models
 
     def with_parameters(self, changes: Mapping[str, Mapping[str, Any]]) -> "BuiltModel":
-        """The model with some fields of some parameters changed, such as `{"a": {"fixed": True}}`."""
+        """The model with other starts, bounds or fixed parameters, as in `{"a": {"fixed": True}}`."""
         parameters = {
             name: replace(parameter, **changes[name]) if name in changes else parameter
             for name, parameter in self.parameters.items()
         }
-        return replace(self, parameters=parameters)
+        return replace(self, parameters=parameters, like=None)
 
-    def require_known(self, names: Any, what: str = "values") -> None:
-        for name in names:
-            if name not in self.parameters:
-                raise InputError(
-                    f"In {what}: there is no parameter {name!r}. {suggest(name, self.parameters)}"
-                )
-
-    def vector(self, values: Mapping[str, float], *, complete: bool = True) -> Floats:
-        """The vector for values by name. Unless `complete`, free parameters too default to their start."""
-        if not hasattr(values, "keys"):
-            raise InputError(f"Values must map parameter names to numbers, not be a {type(values).__name__}.")
-        self.require_known(values.keys())
-        if complete and (missing := [name for name in self.free if name not in values]):
-            raise InputError(
-                f"A value is missing for the free parameter{'s' * (len(missing) > 1)} {listed(missing)}."
-            )
-        items = ((name, values.get(name, parameter.start)) for name, parameter in self.parameters.items())
-        return np.array(
-            [x if isinstance(x, float) else number(x, f"The value of {name!r}") for name, x in items]
+    def remeasured(
+        self, channels: dict[str, BuiltChannel], measurements: Sequence[ConstraintTerm] | None = None
+    ) -> "BuiltModel":
+        """The model after another run of the experiment."""
+        terms = self.measurements if measurements is None else tuple(measurements)
+        return replace(
+            self, channels=channels, measurements=terms, like=self.like or self, is_asimov=False, tilt=None
         )
 
-    def named(self, vector: Floats) -> dict[str, float]:
-        return dict(zip(self.parameters, vector.tolist(), strict=True))
+    def with_counts(self, counts: Floats) -> "BuiltModel":
+        """The model with these plain counts in the used bins."""
+        channels = {}
+        for name, channel in self.channels.items():
+            values = np.zeros(channel.binning.size)
+            groups, first = np.unique(channel.target, return_index=True)
+            values[first[groups >= 0]] = np.asarray(counts)[self._bins[name]]
+            channels[name] = channel.changed(Observed(values, values, values), channel.prediction)
+        return self.remeasured(channels)
 
-    def _bind(self, statistic: Statistic, constraints: Mapping[str, tuple[float, float]]) -> Routine:
-        channels = [channel.routine(statistic) for channel in self.channels.values()]
-        terms = np.zeros((2, len(self.parameters)))
-        for place, (mean, sigma) in zip(
-            self.space.indices(list(constraints)), constraints.values(), strict=True
-        ):
-            terms[:, place] = mean, 1 / sigma
-        addresses = np.array([channel.address for channel in channels], dtype=np.int64)
-        return Routine(_total.address, len(self.parameters), len(channels), addresses, terms, keep=channels)
+    def asimov(self, vector: Floats, events: Mapping[str, float] | None = None) -> "BuiltModel":
+        """The model whose data and outside measurements are what is expected at these values."""
+        centred = [term.centred(vector[self.space.indices(term.names)]) for term in self.constraint_terms]
+        model = replace(
+            self, channels=asimov_channels(self.channels, vector, events or {}), measurements=tuple(centred)
+        )
+        model = replace(model, is_asimov=True, tilt=None, like=None if self.lacks_data else self.like or self)
+        if model.cost is model.routine(Form(tested=True)):
+            return model
+        return replace(model, tilt=Tilt(np.array(vector), -model.evaluate(vector, model.smooth_cost)[1]))
 
-    @cached_property
-    def cost(self) -> Routine:
-        """From the vector to the statistic plus constraint terms, and its gradient."""
-        return self._bind(self.statistic, self.constraints)
+    # Words
 
-    @cached_property
-    def smooth_cost(self) -> Routine:
-        """The cost with a statistic that has no kinks; the same object if the model's own has none."""
-        smooth = STATISTICS[self.statistic.smooth]
-        return self.cost if smooth is self.statistic else self._bind(smooth, self.constraints)
-
-    @cached_property
-    def data_cost(self) -> Routine:
-        """The statistic alone, without constraint terms."""
-        return self._bind(self.statistic, {})
-
-    def evaluate(self, vector: Floats) -> tuple[float, Floats]:
-        gradient = np.empty(len(self.parameters))
-        return self.cost(
-            np.ascontiguousarray(vector, dtype=np.float64).reshape(gradient.shape), gradient
-        ), gradient
-
-    @cached_property
-    def measurability(self) -> Measurability:
-        return measurability(list(self.channels.values()), self.parameters, self.space, self.stepped)
-
-    @property
-    def ndof(self) -> int:
-        from_bins = sum(channel.size - self.statistic.lost_dof for channel in self.channels.values())
-        return from_bins - self.measurability.rank + len(self.constraints)
+    def worded(self, message: str) -> str:
+        """The message, with its remedies as the analysis file spells them if the model came from one."""
+        return for_analysis_file(message) if self.from_file else message
 
     def notes(self, vector: Floats) -> list[str]:
         """What a user should know about the statistic and the parameters at these values."""
-        notes = [note for channel in self.channels.values() for note in channel.notes(vector)]
-        notes += self.measurability.notes()
-        if self.ndof <= 0:
-            notes.append(
-                f"There is no p-value: the bins leave {self.ndof} degrees of freedom (ndof). Use more bins."
-            )
-        if self.statistic.name == "median" and len(self.channels) >= _MANY_CHANNELS:
-            notes.append(
-                f"With {len(self.channels)} channels the median's p-value is too small, because its excess "
-                "over ndof adds up. Use statistic='all-bins', or the p-value from calibrate."
-            )
-        notes += [
-            f"Sample {sample.name!r} has a Python function that could not be traced, so its derivatives are "
-            "numerical and it is slower than a formula."
-            for sample in self.samples
-            if isinstance(sample.fold, PythonFold) or sample.scale.formula.opaque
-        ]
-        if stepped := [name for name in self.stepped if name in self.free]:
-            notes.append(
-                f"A threshold moves with {listed(stepped)}. Where the weight jumps there, the cost is a "
-                "staircase that gradients do not see: the fit searches without them, and NUTS is slow. A "
-                "smooth step avoids that."
-            )
-        return notes
-
-    def compression_faults(self, vectors: Sequence[Floats]) -> list[str]:
-        """Check compressed samples against their events at points about to be reported."""
-        points = np.array(vectors)
-        return [
-            f"The compressed form of sample {sample.name!r} disagrees with its events at the reported "
-            "values. Build the model with fold='events'."
-            for sample in self.samples
-            if isinstance(sample.fold, Compressed)
-            and sample.fold.names
-            and not sample.fold.agrees_with_events(points[:, self.space.indices(sample.fold.names)])
-        ]
+        return [self.worded(note) for note in gathered(notes_at(self, vector))]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,15 +11,21 @@ from bayesfit.errors import InputError, listed
 from bayesfit.formulas.evaluation import evaluate
 from bayesfit.formulas.scope import Scope
 from bayesfit.model.built import BuiltModel
-from bayesfit.native import EntryPoint, Floats, Rebuilt, Routine, call, floats_at, ints_at
+from bayesfit.native import EntryPoint, Floats, Ints, Rebuilt, Routine, call, floats_at, read
 from bayesfit.prediction.kernels.lanes import WIDTH
-from bayesfit.prediction.scale import Scale
+from bayesfit.prediction.modifiers.scale import Scale
+
+
+class _Formula(NamedTuple):
+    routine: Routine
+    indices: Ints
+    size: int
 
 
 @EntryPoint
 def _value_and_gradient(context: int, inputs: int, outputs: int) -> float:
-    _, formula, size, count, indices_at = ints_at(context, 5)
-    x, gradient, indices = floats_at(inputs, size), floats_at(outputs, size), ints_at(indices_at, count)
+    formula, indices, size = read(_Formula, context)
+    x, gradient, count = floats_at(inputs, size), floats_at(outputs, size), len(indices)
     own, out = np.empty(count), np.empty((count + 1, WIDTH))
     for j in range(count):
         own[j] = x[indices[j]]
@@ -46,11 +52,7 @@ class Derived(Rebuilt):
         """From the whole parameter vector to the value and its gradient."""
         space, names = self._built.space, self._scale.names
         return Routine(
-            _value_and_gradient.address,
-            self._scale.routine,
-            len(space.names),
-            len(names),
-            space.indices(names),
+            _value_and_gradient.address, _Formula(self._scale.routine, space.indices(names), len(space.names))
         )
 
     def value(self, vector: Floats) -> float:
@@ -82,6 +84,6 @@ def read_derived(formulas: Any, built: BuiltModel, definitions: Mapping[str, Any
         isinstance(x, str) for item in formulas.items() for x in item
     ):
         raise InputError("derived must map names to formulas as text, as in {'ratio': 'a / b'}.")
-    for name in formulas.keys() & built.parameters.keys():
+    for name in formulas.keys() & {*built.parameters, *built.vectors}:
         raise InputError(f"The name {name!r} is both a parameter and a derived quantity. Rename one.")
     return {name: Derived(name, formula, built, definitions) for name, formula in formulas.items()}

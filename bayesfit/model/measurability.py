@@ -1,13 +1,12 @@
 """Which parameters, and how many combinations of them, the cost depends on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayesfit.errors import listed
-from bayesfit.model.channel import BuiltChannel
-from bayesfit.model.description import Parameter
+from bayesfit.likelihood.channel import BuiltChannel
 from bayesfit.native import Floats
 from bayesfit.parameters.space import Space
 
@@ -33,22 +32,23 @@ class Measurability:
 
     def notes(self) -> list[str]:
         yields = "The statistic sees only shapes; statistic='poisson' measures yields too."
-        notes = [
-            f"{name!r} is unmeasurable: "
-            + (
-                f"it only scales a whole channel. {yields}"
-                if name in self.only_scale
-                else "the cost does not depend on it."
+        notes = []
+        scaling = [name for name in self.inert if name in self.only_scale]
+        for names, reason in (
+            (scaling, f"it only scales a whole channel. {yields}"),
+            ([name for name in self.inert if name not in scaling], "the cost does not depend on it."),
+        ):
+            if names:
+                subject = f"{names[0]!r} is" if len(names) == 1 else f"Each of {listed(names)} is"
+                notes.append(
+                    f"{subject} unmeasurable: {reason} It has no interval, and does not count in ndof."
+                )
+        if names := [name for name in self.only_scale if name not in self.inert]:
+            which = "which" if len(names) == 1 else "each of which"
+            notes.append(
+                f"The data say nothing about {listed(names)}, {which} only scales a whole channel: its interval is "
+                f"that of its constraint. {yields}"
             )
-            + " It has no interval, and does not count in ndof."
-            for name in self.inert
-        ]
-        notes += [
-            f"The data say nothing about {name!r}, which only scales a whole channel: its interval is that "
-            f"of its constraint. {yields}"
-            for name in self.only_scale
-            if name not in self.inert
-        ]
         if self.entangled:
             notes.append(
                 f"{listed(self.entangled)} are unmeasurable one by one: only a combination of them, such as "
@@ -61,31 +61,35 @@ class Measurability:
 
 def _responses(channel: BuiltChannel, point: Floats, stepped: Sequence[int]) -> tuple[Floats, Floats] | None:
     """How each parameter moves the bins, in standard deviations: in all, and as far as the statistic sees."""
-    space, sumw = channel.prediction.space, channel.grouped(channel.prediction(point)[0])
-    slopes = np.array([channel.grouped(row) for row in channel.prediction.slopes(point)])
+    space, (sumw, sumw2) = channel.prediction.space, channel.predicted(point)
+    slopes = channel.routines.slopes(point)
     for j in stepped:
         moved = point.copy()
         moved[j] += 0.2 * max(space.high[j] - point[j], space.low[j] - point[j], key=abs)
-        slopes[j] = (channel.grouped(channel.prediction(moved)[0]) - sumw) / (moved[j] - point[j])
-    if not (np.all(sumw > 0) and np.isfinite(sumw).all() and np.isfinite(slopes).all()):
+        slopes[j] = (channel.predicted(moved)[0] - sumw) / (moved[j] - point[j])
+    possible = (sumw > 0) | (not channel.needs_positive) | ((sumw == 0) & channel.statistic.measures_yield)
+    if not (possible.all() and np.isfinite(sumw + sumw2).all() and np.isfinite(slopes).all()):
         return None
+    if channel.statistic.measures_yield:
+        sizes = np.abs(sumw) + (0 if channel.needs_positive else np.abs(channel.counts))
+        whole = slopes / np.sqrt(np.where(sizes > 0, sizes, sizes.max() or 1))
+        return whole, whole
     root = np.sqrt(sumw * channel.normalisation(sumw))
     whole = slopes / sumw * root
-    if channel.statistic.measures_yield:
-        return whole, whole
     return whole, whole - np.outer(slopes.sum(axis=1) / sumw.sum(), root)
 
 
 def measurability(
     channels: Sequence[BuiltChannel],
-    parameters: Mapping[str, Parameter],
+    free_names: Sequence[str],
+    constrained: Collection[str],
     space: Space,
     stepped: Sequence[str],
 ) -> Measurability:
     """From the rank of the prediction's derivatives at several points, since one may be special."""
-    free = np.array([not parameter.fixed for parameter in parameters.values()], dtype=bool)
-    names = np.array(space.names, dtype=object)
-    loose = free & [parameter.constraint is None for parameter in parameters.values()] if free.any() else free
+    names, free = np.array(space.names, dtype=object), np.zeros(len(space.names), bool)
+    free[space.indices(free_names)] = True
+    loose = free & np.array([name not in constrained for name in space.names], dtype=bool)
     moving = [j for j in space.indices(stepped) if free[j]]
     moves, seen = np.zeros_like(free), np.zeros_like(free)
     rng, rank, redundant, tied = np.random.default_rng(0), -1, 0, np.zeros_like(free)

@@ -2,7 +2,7 @@
 
 from bayesfit.native.jit import EntryPoint, compiled
 from bayesfit.native.records import Cube, Floats, IntMatrix, Ints, Matrix, read
-from bayesfit.native.routine import Rebuilt, Routine, call, floats_at, ints_at, raise_pending
+from bayesfit.native.routine import Rebuilt, Routine, call, call_library, floats_at, ints_at, raise_pending
 
 __all__ = [
     "Cube",
@@ -14,6 +14,7 @@ __all__ = [
     "Rebuilt",
     "Routine",
     "call",
+    "call_library",
     "compiled",
     "floats_at",
     "ints_at",

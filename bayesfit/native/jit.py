@@ -55,12 +55,12 @@ def compiled(function: Callable[..., Any]) -> Any:
 class EntryPoint:
     """A function of addresses, such as `(context, inputs, outputs) -> float`, compiled on first use."""
 
-    def __init__(self, function: Callable[..., float]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., float], returns: type = float) -> None:
+        self._function, self._result = function, types.int64 if returns is int else types.float64
 
     @cached_property
     def _machine_code(self) -> Any:
-        signature = ((types.int64,) * self._function.__code__.co_argcount, types.float64)
+        signature = ((types.int64,) * self._function.__code__.co_argcount, self._result)
         code = ccallback.CFunc(self._function, signature, locals={}, options=dict(_OPTIONS))
         _cached(code, self._function).compile()
         return code

@@ -41,7 +41,7 @@ def _fields(record: type) -> tuple[_Field, ...]:
     for name, hint in typing.get_type_hints(record, include_extras=True).items():
         base, dimensions = typing.get_args(hint) if typing.get_origin(hint) is Annotated else (hint, 1)
         if base in _ELEMENTS or typing.get_origin(base) is Sequence:
-            kind = types.Array(_ELEMENTS.get(base, types.int64), dimensions, "C")
+            kind: Any = types.Array(_ELEMENTS.get(base, types.int64), dimensions, "C")
         else:
             kind = _SCALARS.get(base, types.int64)
         fields.append(_Field(name, word, kind, base not in _ELEMENTS and base not in _SCALARS))
@@ -59,7 +59,8 @@ class Context:
 
     def __init__(self, function: int, record: Any) -> None:
         self._alive, words = [record], [function]
-        for field, value in zip(_fields(type(record)), record, strict=True) if record else ():
+        kind: Any = type(record)
+        for field, value in zip(_fields(kind), record, strict=True) if record else ():
             if not isinstance(field.kind, types.Array):
                 words.append(self._address(value) if field.by_address else _scalar(field, value))
                 continue

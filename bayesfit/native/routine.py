@@ -20,7 +20,12 @@ from numpy.typing import NDArray
 
 from bayesfit.native.records import Context, Floats, Ints
 
-_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+
+def _prototype(arguments: int) -> Any:
+    return ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_int64] * arguments)
+
+
+_PROTOTYPE = _prototype(3)
 _pending = threading.local()
 
 
@@ -35,7 +40,7 @@ class Routine(Context):
             self._words = np.array([function, *map(_word, fields)], dtype=np.int64)
             self.address = self._words.ctypes.data
         self._alive.append(keep)
-        self._function = _PROTOTYPE(function)
+        self._entry, self._function = function, _PROTOTYPE(function)
 
     @classmethod
     def from_python(cls, function: Callable[[Floats, Floats], float], n_in: int, n_out: int) -> "Routine":
@@ -54,9 +59,10 @@ class Routine(Context):
         pointer = _PROTOTYPE(callback)
         return cls(ctypes.cast(pointer, ctypes.c_void_p).value or 0, keep=pointer)
 
-    def __call__(self, inputs: Floats, outputs: Floats) -> float:
+    def __call__(self, inputs: Floats, outputs: Floats, *more: int) -> float:
         """Run on contiguous float64 arrays, whose sizes are the caller's responsibility."""
-        value = self._function(self.address, inputs.ctypes.data, outputs.ctypes.data)
+        function = _prototype(3 + len(more))(self._entry) if more else self._function
+        value = function(self.address, inputs.ctypes.data, outputs.ctypes.data, *more)
         raise_pending()
         return value
 
@@ -104,27 +110,36 @@ def ints_at(address: int, shape: Any) -> Ints:
     return carray(_pointer(address), shape, np.int64)  # type: ignore[call-arg]
 
 
-def _call(_typing: Any, routine: Any, *arguments: Any) -> Any:
-    """In compiled code, `call(address, inputs, outputs, ...)` runs a routine on contiguous arrays and integers."""
-    if any(getattr(kind, "layout", "C") != "C" for kind in arguments):
-        return None
+def _caller(with_context: bool) -> Any:
+    def typed(_typing: Any, target: Any, *arguments: Any) -> Any:
+        if any(getattr(kind, "layout", "C") != "C" for kind in arguments):
+            return None
 
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        word = ir.IntType(64)
-        words = [
-            builder.ptrtoint(context.make_array(kind)(context, builder, value).data, word)
-            if isinstance(kind, types.Array)
-            else context.cast(builder, value, kind, types.int64)
-            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
-        ]
-        kind = ir.FunctionType(ir.DoubleType(), [word] * (1 + len(words))).as_pointer()
-        function = builder.inttoptr(builder.load(builder.inttoptr(values[0], word.as_pointer())), kind)
-        return builder.call(function, [values[0], *words])
+        def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            word, address = ir.IntType(64), values[0]
+            words = [
+                builder.ptrtoint(context.make_array(kind)(context, builder, value).data, word)
+                if isinstance(kind, types.Array)
+                else context.cast(builder, value, kind, types.int64)
+                for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
+            ]
+            if with_context:
+                words, address = [address, *words], builder.load(builder.inttoptr(address, word.as_pointer()))
+            kind = ir.FunctionType(ir.DoubleType() if with_context else ir.VoidType(), [word] * len(words))
+            result = builder.call(builder.inttoptr(address, kind.as_pointer()), words)
+            return result if with_context else context.get_dummy_value()
 
-    return types.float64(types.int64, types.StarArgTuple.from_types(arguments)), generate
+        returned = types.float64 if with_context else types.none
+        return returned(types.int64, types.StarArgTuple.from_types(arguments)), generate
+
+    return intrinsic(typed)
 
 
-call: Any = intrinsic(_call)
+call: Any = _caller(True)
+"""In compiled code, `call(routine, inputs, outputs, ...)` runs a routine on contiguous arrays and integers."""
+
+call_library: Any = _caller(False)
+"""The same for the bare address of a function that takes pointers and returns nothing, as LAPACK's do."""
 
 
 class Rebuilt:

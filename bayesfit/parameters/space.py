@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,8 +18,12 @@ class Space:
     low: Floats
     high: Floats
 
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.names)}
+
     def indices(self, names: Sequence[str]) -> Ints:
-        return np.array([self.names.index(name) for name in names], dtype=np.int64)
+        return np.array([self._index[name] for name in names], dtype=np.int64)
 
     def only(self, names: Sequence[str]) -> "Space":
         indices = self.indices(names)

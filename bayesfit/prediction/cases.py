@@ -1,10 +1,11 @@
 """Sorting events into the cases of a weight's `where`, so that each kernel computes only its own branch."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from bayesfit.native import EntryPoint, Routine, call, floats_at, ints_at
+from bayesfit.native import EntryPoint, Routine, call, floats_at, read
 from bayesfit.prediction.events import Events
 from bayesfit.prediction.weight import Weight
 
@@ -32,22 +33,25 @@ def cases(weight: Weight, events: Events) -> list[tuple[Weight, Events]]:
     return found
 
 
+class _Parts(NamedTuple):
+    routines: Sequence[Routine]
+    size: int
+
+
 @EntryPoint
 def _add(context: int, inputs: int, outputs: int) -> float:
-    _, parameters, size, count, routines_at = ints_at(context, 5)
-    values, total, share = floats_at(inputs, parameters), floats_at(outputs, size), np.empty(size)
-    routines = ints_at(routines_at, count)
-    call(routines[0], values, total)
-    for number in range(1, count):
-        call(routines[number], values, share)
-        for i in range(size):
+    parts = read(_Parts, context)
+    total, share = floats_at(outputs, parts.size), np.empty(parts.size)
+    call(parts.routines[0], inputs, total)
+    for routine in parts.routines[1:]:
+        call(routine, inputs, share)
+        for i in range(parts.size):
             total[i] += share[i]
     return 0.0
 
 
-def added(routines: Sequence[Routine], parameters: int, size: int) -> Routine:
+def added(routines: Sequence[Routine], size: int) -> Routine:
     """A routine that writes the sum of the `size` results of several."""
     if len(routines) == 1:
         return routines[0]
-    addresses = np.array([routine.address for routine in routines], dtype=np.int64)
-    return Routine(_add.address, parameters, size, len(routines), addresses, keep=routines)
+    return Routine(_add.address, _Parts(routines, size))

@@ -1,209 +1,349 @@
-"""Adding up a channel's samples, and comparing the total with data, without leaving compiled code."""
+"""The first stage of an evaluation and the last: a channel's W and V, and the chain rule back through them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
-from bayesfit.native import EntryPoint, Floats, Ints, Rebuilt, Routine, call, compiled, floats_at, ints_at
+from bayesfit.native import Cube, EntryPoint, Floats, Ints, Matrix, Rebuilt, Routine, call, floats_at, read
 from bayesfit.parameters.space import Space
-from bayesfit.prediction import kernels
 from bayesfit.prediction.fold import Fold
-from bayesfit.prediction.scale import Scale
-
-# The fields of a channel's routine, and the columns of its table of samples.
-BINS, STRIDE, GROUPS, TARGET, COUNT, TABLE, ROOM, PARAMETERS, TOLERANCE, STATISTIC = range(1, 11)
-FOLD, FALLBACK, FOLD_COUNT, FOLD_PLACES, FOLD_AT, SCALE, SCALE_COUNT, SCALE_PLACES, SCALE_AT = range(9)
+from bayesfit.prediction.step import Stage, Step
+from bayesfit.prediction.template import TemplateFold
 
 # An error in V changes the cost by the same relative amount, whatever the number of events.
 _VARIANCE_TOLERANCE = 1e-7
 
 
-@dataclass(frozen=True)
-class Sample:
-    """One contribution to a channel."""
+@dataclass(frozen=True, eq=False)
+class Sample(Rebuilt):
+    """One contribution to a channel: a fold, then its modifiers in turn."""
 
     name: str
     fold: Fold
-    scale: Scale
+    modifiers: tuple[Stage, ...]
+    space: Space
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return self.fold, *self.modifiers
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for stage in self.stages for name in stage.names))
+
+    @cached_property
+    def _modifying(self) -> list[Step]:
+        return [modifier.step(self.space) for modifier in self.modifiers]
+
+    @cached_property
+    def steps(self) -> list[Step]:
+        return [self.fold.step(self.space), *self._modifying]
+
+    def factors(self, values: Floats) -> Floats:
+        """What the modifiers make of a W of 1 in each bin."""
+        ones = np.ones(len(self.fold.entries))
+        alone = Prediction([self.with_fold(TemplateFold(ones, 0 * ones, ones))], self.space, ones < 0, 0.0)
+        return alone(values)[0]
+
+    def with_fold(self, fold: Fold) -> "Sample":
+        if fold is self.fold:
+            return self
+        twin = replace(self, fold=fold)
+        vars(twin)["_modifying"] = self._modifying
+        return twin
 
 
-@compiled
-def _run(routine: int, count: int, indices_at: int, values: Floats, own: Floats, out: Floats) -> None:
-    indices = ints_at(indices_at, count)
-    for j in range(count):
-        own[j] = values[indices[j]]
-    call(routine, own, out)
+@dataclass(frozen=True)
+class Offset:
+    """Lθ, which absolute covariances add to the expected data. `loadings` is Lᵀ, with a row for each name."""
+
+    names: tuple[str, ...]
+    loadings: Floats
 
 
-@compiled
-def _add_scaled(scale: Floats, sums: Floats, signed: bool, lenient: bool, to_w: Floats, to_v: Floats) -> None:
-    """Add one sample's W and V, or their error bounds. If `lenient`, bins without a factor get nothing."""
-    sumw2 = sums[len(to_w) :]
-    for i in range(len(to_w)):
-        skipped = lenient & (scale[i] != scale[i])
-        to_w[i] += 0.0 if skipped else (scale[i] if signed else abs(scale[i])) * sums[i]
-        to_v[i] += 0.0 if skipped else scale[i] ** 2 * sumw2[i]
+class _Steps(NamedTuple):
+    steps: Sequence[Step]
+    tapes: Ints
+    """Where each step's tape begins in the channel's part of the workspace."""
 
 
-@compiled
-def _sum_over(target: Ints, first: Floats, second: Floats) -> float:
-    total = 0.0
-    for i in range(len(target)):
-        term = first[i] * second[i]
-        total += term if target[i] >= 0 else 0.0
-    return total
+class _Channel(NamedTuple):
+    samples: Sequence[_Steps]
+    target: Ints
+    """Each bin's group, or −1 if it is left out."""
+    groups: int
+    parameters: int
+    tolerance: float
+    optional: Ints
+    """Given only where all bins are asked for: which are excluded, and so may lack their per-bin factors."""
+    counts_events: bool
+    offset_indices: Ints
+    offset_loadings: Matrix
+    """Summed over each group."""
+    events: float
+    """The total to which W is normalised, or 0 if it is not."""
 
 
-@compiled
-def _add_up(fields: Ints, values: Floats, room: Floats, totals: Floats) -> bool:
-    """Fill `totals` with W, V and their error bounds per group. Returns whether compression was accurate."""
-    bins, target = fields[BINS], ints_at(fields[TARGET], fields[BINS])
-    table, own = ints_at(fields[TABLE], (fields[COUNT], 9)), np.empty(len(values))
-    tolerance = floats_at(fields[TOLERANCE], 1)[0]
-    # An excluded bin may lack its per-bin factors, which is no fault of the compression.
-    by_bin, lenient = np.empty((4, bins)), fields[STATISTIC] == 0
+class Memory(NamedTuple):
+    """A channel's part of the workspace, before its steps' tapes. Terms read and write the first four."""
+
+    totals: Matrix
+    """W and V by group."""
+    by_totals: Matrix
+    """The cost's derivatives by these."""
+    sums: Cube
+    """By sample: W, V and the bounds on their errors, by bin."""
+    by_shares: Matrix
+    """The cost's derivatives by each sample's W in each bin, where it sees those apart from the total."""
+    scratch: Matrix
+    offset: Floats
+
+
+@register_jitable
+def _memory(channel: _Channel, address: int) -> Memory:
+    groups, count, bins = channel.groups, len(channel.samples), len(channel.target)
+    shares = address + 8 * (4 * groups + 4 * count * bins)
+    return Memory(
+        floats_at(address, (2, groups)),
+        floats_at(address + 16 * groups, (2, groups)),
+        floats_at(address + 32 * groups, (count, 4, bins)),
+        floats_at(shares, (count, bins)),
+        floats_at(shares + 8 * count * bins, (4, bins)),
+        floats_at(shares + 8 * (count + 4) * bins, groups),
+    )
+
+
+@EntryPoint
+def _forward(context: int, parameters: int, workspace: int) -> float:
+    """Returns 1 if the compressed folds were accurate enough, and 0 if their events had to be used."""
+    channel = read(_Channel, context)
+    memory, target, bins = _memory(channel, workspace), channel.target, len(channel.target)
+    totals, errors, by_bin = memory.totals, memory.by_totals, floats_at(memory.scratch.ctypes.data, 4 * bins)
+    compressed = True
     for attempt in range(2):
-        by_bin[:] = 0.0
-        for group in range(fields[GROUPS]):
-            totals[0, group] = totals[1, group] = totals[2, group] = totals[3, group] = 0.0
-        for index in range(len(table)):
-            sample = table[index]
-            sums, scale = room[sample[FOLD_AT] :], room[sample[SCALE_AT] :]
-            if attempt == 0:
-                _run(sample[FOLD], sample[FOLD_COUNT], sample[FOLD_PLACES], values, own, sums)
-                _run(sample[SCALE], sample[SCALE_COUNT], sample[SCALE_PLACES], values, own, scale)
-            elif sample[FALLBACK]:
-                _run(sample[FALLBACK], sample[FOLD_COUNT], sample[FOLD_PLACES], values, own, sums)
-            _add_scaled(scale, sums, True, lenient, by_bin[0], by_bin[1])
-            if attempt == 0 and sample[FALLBACK] != 0:
-                errors = sums[2 * (1 + sample[FOLD_COUNT]) * bins :]
-                _add_scaled(scale, errors, False, lenient, by_bin[2], by_bin[3])
-        for i in range(bins):
-            for row in range(4 if target[i] >= 0 else 0):
-                totals[row, target[i]] += by_bin[row, i]
-        accurate, impossible = True, False
-        for group in range(fields[GROUPS]):
-            sumw, sumw2, error, error2 = (
-                totals[0, group],
-                totals[1, group],
-                totals[2, group],
-                totals[3, group],
+        for index in range(len(channel.samples)):
+            sample, sums = (
+                read(_Steps, channel.samples[index]),
+                floats_at(memory.sums[index].ctypes.data, 4 * bins),
             )
-            accurate &= (error == 0) | (error <= tolerance * abs(sumw))
-            accurate &= (error2 == 0) | (error2 <= _VARIANCE_TOLERANCE * sumw2)
-            impossible |= sumw + error < 0
-        # One bin that is certainly negative settles the cost, whatever the others are.
-        if accurate or (impossible and fields[STATISTIC] != 0):
-            return attempt == 0
-    return False
+            if attempt == 0 or read(Step, sample.steps[0]).fallback:
+                for k in range(len(sample.steps)):
+                    step = read(Step, sample.steps[k])
+                    forward = step.fallback if attempt and step.fallback else step.forward
+                    call(forward, parameters, sums, workspace + 8 * sample.tapes[k])
+            for i in range(4 * bins):
+                by_bin[i] = sums[i] + (by_bin[i] if index else 0.0)
+            for i in range(bins):
+                memory.by_shares[index, i] = 0.0
+        for group in range(channel.groups):
+            totals[0, group] = totals[1, group] = errors[0, group] = errors[1, group] = 0.0
+        for i in range(bins):
+            for row in range(2 if target[i] >= 0 else 0):
+                totals[row, target[i]] += memory.scratch[row, i]
+                errors[row, target[i]] += memory.scratch[2 + row, i]
+        accurate, impossible = True, False
+        for group in range(channel.groups):
+            error, error2 = errors[0, group], errors[1, group]
+            missing = len(channel.optional) > 0 and channel.optional[group] != 0 and error != error
+            accurate &= missing | (error == 0) | (error <= channel.tolerance * abs(totals[0, group]))
+            accurate &= missing | (error2 == 0) | (error2 <= _VARIANCE_TOLERANCE * totals[1, group])
+            impossible |= totals[0, group] + error < 0
+            errors[0, group] = errors[1, group] = 0.0
+        # One group that is certainly negative settles a cost of counts, whatever the others are.
+        if accurate or (impossible and channel.counts_events):
+            break
+        compressed = False
+
+    if len(channel.offset_indices):
+        values, offset, total = floats_at(parameters, channel.parameters), memory.offset, 0.0
+        for group in range(channel.groups):
+            offset[group], total = 0.0, total + totals[0, group]
+        for j in range(len(channel.offset_indices)):
+            for group in range(channel.groups):
+                offset[group] += values[channel.offset_indices[j]] * channel.offset_loadings[j, group]
+        unit = floats_at(offset.ctypes.data + 8 * channel.groups, 1)
+        unit[0] = total / channel.events if channel.events else 1.0
+        for group in range(channel.groups):
+            totals[0, group] += unit[0] * offset[group]
+    return 1.0 if compressed else 0.0
+
+
+@register_jitable
+def _pull_samples(channel: _Channel, workspace: int, gradient: int, width: int) -> None:
+    memory, target = _memory(channel, workspace), channel.target
+    by_total, by_sums = memory.scratch[:2], memory.scratch[2:]
+    for row in range(2):
+        for i in range(len(target)):
+            by_total[row, i] = memory.by_totals[row, target[i]] if target[i] >= 0 else 0.0
+    for index in range(len(channel.samples)):
+        sample = read(_Steps, channel.samples[index])
+        for i in range(len(target)):
+            by_sums[0, i], by_sums[1, i] = by_total[0, i] + memory.by_shares[index, i], by_total[1, i]
+        for k in range(len(sample.steps) - 1, -1, -1):
+            call(
+                read(Step, sample.steps[k]).pullback,
+                by_sums,
+                workspace + 8 * sample.tapes[k],
+                gradient,
+                width,
+            )
 
 
 @EntryPoint
-def _predict(context: int, inputs: int, outputs: int) -> float:
-    fields = ints_at(context, 11)
-    values, totals = floats_at(inputs, fields[PARAMETERS]), np.empty((4, fields[GROUPS]))
-    return 1.0 if _add_up(fields, values, floats_at(outputs, fields[ROOM]), totals) else 0.0
+def _pullback(context: int, workspace: int, gradient: int) -> float:
+    channel = read(_Channel, context)
+    if len(channel.offset_indices):
+        memory, out = _memory(channel, workspace), floats_at(gradient, channel.parameters)
+        by_w, unit, by_unit = (
+            memory.by_totals[0],
+            floats_at(memory.offset.ctypes.data + 8 * channel.groups, 1)[0],
+            0.0,
+        )
+        for j in range(len(channel.offset_indices)):
+            for group in range(channel.groups):
+                out[channel.offset_indices[j]] += unit * by_w[group] * channel.offset_loadings[j, group]
+        for group in range(channel.groups):
+            by_unit += by_w[group] * memory.offset[group]
+        for group in range(channel.groups if channel.events else 0):
+            by_w[group] += by_unit / channel.events
+    _pull_samples(channel, workspace, gradient, 1)
+    return 0.0
 
 
 @EntryPoint
-def _compare(context: int, inputs: int, outputs: int) -> float:
-    """The channel's statistic. Its gradient is added to the outputs."""
-    fields = ints_at(context, 11)
-    bins, stride, target = fields[BINS], fields[STRIDE], ints_at(fields[TARGET], fields[BINS])
-    gradient = floats_at(outputs, fields[PARAMETERS])
-    room, totals = np.empty(fields[ROOM]), np.empty((4, fields[GROUPS]))
-    _add_up(fields, floats_at(inputs, fields[PARAMETERS]), room, totals)
-    slopes, pull = np.empty((2, fields[GROUPS])), np.empty((5, bins))
-    value = call(fields[STATISTIC], totals, slopes)
-    if not value < np.inf:
-        return np.inf
-    table = ints_at(fields[TABLE], (fields[COUNT], 9))
-    # The statistic's derivatives by each bin's totals, and by one sample's W, V and scale.
-    by_total_w, by_total_v, by_w, by_v, by_scale = pull[0], pull[1], pull[2], pull[3], pull[4]
-    for i in range(bins):
-        by_total_w[i], by_total_v[i] = slopes[0, max(target[i], 0)], slopes[1, max(target[i], 0)]
-    for index in range(len(table)):
-        sample = table[index]
-        sums, scale = room[sample[FOLD_AT] :], room[sample[SCALE_AT] :]
-        sumw2, indices = sums[bins:], ints_at(sample[FOLD_PLACES], sample[FOLD_COUNT])
-        for i in range(bins if len(indices) else 0):
-            by_w[i], by_v[i] = by_total_w[i] * scale[i], by_total_v[i] * scale[i] ** 2
-        for j in range(len(indices)):
-            rows = sums[2 * (1 + j) * bins :]
-            gradient[indices[j]] += _sum_over(target, by_w, rows) + _sum_over(target, by_v, rows[bins:])
-        indices = ints_at(sample[SCALE_PLACES], sample[SCALE_COUNT])
-        for i in range(bins if len(indices) else 0):
-            by_scale[i] = by_total_w[i] * sums[i] + 2 * by_total_v[i] * scale[i] * sumw2[i]
-        for j in range(len(indices)):
-            gradient[indices[j]] += _sum_over(target, by_scale, scale[(1 + j) * stride :])
-    return value
+def _jacobian(context: int, workspace: int, rows: int, stride: int) -> float:
+    """After a forward step, write ∂W/∂a by group into the first columns of a row for each parameter."""
+    channel = read(_Channel, context)
+    memory, target, count = _memory(channel, workspace), channel.target, channel.parameters
+    by_bin = np.zeros((count, len(target)))
+    for group in range(channel.groups):
+        memory.by_totals[0, group], memory.by_totals[1, group] = 1.0, 0.0
+    _pull_samples(channel, workspace, int(by_bin.ctypes.data), len(target))
+    for j in range(count):
+        row, total = floats_at(rows + 8 * j * stride, channel.groups), 0.0
+        for group in range(channel.groups):
+            row[group] = 0.0
+        for i in range(len(target)):
+            if target[i] >= 0:
+                row[target[i]] += by_bin[j, i]
+                total += by_bin[j, i]
+        for group in range(channel.groups if len(channel.offset_indices) and channel.events else 0):
+            row[group] += total / channel.events * memory.offset[group]
+    for j in range(len(channel.offset_indices)):
+        row = floats_at(rows + 8 * channel.offset_indices[j] * stride, channel.groups)
+        unit = floats_at(memory.offset.ctypes.data + 8 * channel.groups, 1)[0]
+        for group in range(channel.groups):
+            row[group] += unit * channel.offset_loadings[j, group]
+    return 0.0
+
+
+class Grouped:
+    """A prediction's routines for one grouping of its bins. Valid in one process only."""
+
+    def __init__(
+        self, prediction: "Prediction", target: Ints, events: float | None, counts_events: bool
+    ) -> None:
+        """`events` is the total to which W is normalised, or 0; with None, all bins are given as they are."""
+        self.groups, self._shape = int(target.max(initial=-1)) + 1, (len(prediction.samples), 4, len(target))
+        count, _, bins = self._shape
+        self.size = 5 * self.groups + (5 * count + 4) * bins + 1
+        """The length of its part of the workspace."""
+        samples = []
+        for sample in prediction.samples:
+            ends = self.size + np.cumsum([0, *(step.tape for step in sample.steps)])
+            samples.append(_Steps(sample.steps, ends))
+            self.size = int(ends[-1])
+        offset, space = prediction.offset if events is not None else None, prediction.space
+        loadings = np.zeros((len(offset.names) if offset else 0, self.groups))
+        if offset:
+            np.add.at(loadings.T, target[target >= 0], offset.loadings.T[target >= 0])
+        indices = space.indices(offset.names if offset else ())
+        optional = (~prediction.included).astype(np.int64) if events is None else np.empty(0, np.int64)
+        self._context = _Channel(
+            samples,
+            target,
+            self.groups,
+            len(space.names),
+            prediction.tolerance,
+            optional,
+            counts_events,
+            indices,
+            loadings,
+            events or 0.0,
+        )
+        self.forward = Routine(_forward.address, self._context)
+
+    @cached_property
+    def pullback(self) -> Routine:
+        return Routine(_pullback.address, self._context)
+
+    @cached_property
+    def jacobian(self) -> Routine:
+        return Routine(_jacobian.address, self._context)
+
+    def share_at(self, sample: int) -> tuple[int, int]:
+        """Where a sample's W by bin begins in its part of the workspace, and where the derivative by it does."""
+        count, _, bins = self._shape
+        return 4 * self.groups + 4 * sample * bins, 4 * self.groups + (4 * count + sample) * bins
+
+    def run(self, values: Floats) -> tuple[Floats, bool]:
+        """The workspace after a forward step, and whether compression was accurate."""
+        workspace = np.empty(self.size)
+        return workspace, self.forward(np.array(values, dtype=np.float64), workspace) == 1
+
+    def totals(self, values: Floats) -> Floats:
+        """The rows W and V by group."""
+        return self.run(values)[0][: 2 * self.groups].reshape(2, -1).copy()
+
+    def shares(self, values: Floats) -> Floats:
+        """W and V, indexed by sample, then W or V, then bin."""
+        return self.run(values)[0][4 * self.groups :][: np.prod(self._shape)].reshape(self._shape)[:, :2]
+
+    def slopes(self, values: Floats) -> Floats:
+        """The derivatives of W by group, a row per parameter."""
+        rows = np.empty((len(values), self.groups))
+        self.jacobian(self.run(values)[0], rows, self.groups)
+        return rows
 
 
 class Prediction(Rebuilt):
-    """A channel's samples as a function of the whole parameter vector."""
+    """A channel's samples as a function of the whole parameter vector. Its own methods leave the offset out."""
 
     def __init__(
-        self, samples: Sequence[Sample], space: Space, included: np.ndarray, tolerance: float
+        self,
+        samples: Sequence[Sample],
+        space: Space,
+        included: np.ndarray,
+        tolerance: float,
+        offset: Offset | None = None,
     ) -> None:
         self.samples, self.space, self.included, self.tolerance = tuple(samples), space, included, tolerance
+        self.offset = offset
+
+    def with_folds(self, folds: Sequence[Fold]) -> "Prediction":
+        if all(fold is sample.fold for fold, sample in zip(folds, self.samples, strict=True)):
+            return self
+        samples = [sample.with_fold(fold) for fold, sample in zip(folds, self.samples, strict=True)]
+        return Prediction(samples, self.space, self.included, self.tolerance, self.offset)
+
+    @property
+    def exact(self) -> bool:
+        return all(sample.fold.exact for sample in self.samples)
 
     @cached_property
-    def _layout(self) -> tuple[Ints, list[object], int]:
-        """The table of samples, all that it points to, and the room that the samples' results need."""
-        bins, rows, alive, room = len(self.included), [], list[object](), 0
-        for sample in self.samples:
-            fold, scale = sample.fold, sample.scale
-            indices = self.space.indices(fold.names), self.space.indices(scale.names)
-            # Held here, since a thread that binds the same fold at the same time replaces its routines.
-            folding, fallback, scaling = fold.routine, fold.fallback, scale.routine
-            alive += [indices, folding, fallback, scaling]
-            scale_at = room + 2 * (2 + len(fold.names)) * bins
-            row = [folding.address, fallback.address if fallback else 0, len(fold.names)]
-            row += [indices[0].ctypes.data, room]
-            rows.append([*row, scaling.address, len(scale.names), indices[1].ctypes.data, scale_at])
-            room = scale_at + (1 + len(scale.names)) * kernels.padded(bins)
-        return np.array(rows, dtype=np.int64), alive, room
-
-    def _routine(self, entry: EntryPoint, target: Ints, statistic: Routine | int) -> Routine:
-        table, alive, room = self._layout
-        sizes = len(target), kernels.padded(len(target)), int(target.max()) + 1
-        rest = len(table), table, room, len(self.space.names), np.array([self.tolerance]), statistic
-        return Routine(entry.address, *sizes, target, *rest, keep=alive)
-
-    def compared(self, target: Ints, statistic: Routine) -> Routine:
-        """A routine that returns the statistic and adds its gradient to the outputs.
-
-        `target` gives each bin's place in the statistic's arrays, or −1 to leave it out.
-        """
-        return self._routine(_compare, target, statistic)
-
-    @cached_property
-    def _every_bin(self) -> Routine:
-        return self._routine(_predict, np.arange(len(self.included)), 0)
-
-    def _results(self, values: Floats) -> tuple[list[tuple[Floats, Floats]], bool]:
-        """Each sample's fold and scale with their derivatives, and whether compression was accurate."""
-        table, _, size = self._layout
-        room, bins = np.empty(size), len(self.included)
-        accurate = self._every_bin(np.array(values, dtype=np.float64), room) == 1
-        results = []
-        for row in table:
-            sums = room[row[FOLD_AT] : row[SCALE_AT]].reshape(-1, 2, bins)[:-1]
-            scale = room[row[SCALE_AT] :][: (1 + row[SCALE_COUNT]) * kernels.padded(bins)]
-            results.append((sums, scale.reshape(1 + row[SCALE_COUNT], -1)[:, :bins]))
-        return results, accurate
+    def _every_bin(self) -> Grouped:
+        return Grouped(self, np.arange(len(self.included)), None, False)
 
     def is_compressed_at(self, values: Floats) -> bool:
-        return self._results(values)[1]
+        return self._every_bin.run(values)[1]
 
     def by_sample(self, values: Floats) -> Floats:
         """W and V, indexed by sample, then W or V, then bin."""
-        with np.errstate(all="ignore"):
-            shares = np.array(
-                [sums[0] * [scale[0], scale[0] ** 2] for sums, scale in self._results(values)[0]]
-            )
+        shares = self._every_bin.shares(values)
         # An excluded bin may lack its per-bin factors.
         return np.where(self.included | np.isfinite(shares), shares, 0.0)
 
@@ -214,9 +354,4 @@ class Prediction(Rebuilt):
 
     def slopes(self, values: Floats) -> Floats:
         """The derivatives of W, a row per parameter."""
-        slopes = np.zeros((len(values), len(self.included)))
-        with np.errstate(all="ignore"):
-            for sample, (sums, scale) in zip(self.samples, self._results(values)[0], strict=True):
-                slopes[self.space.indices(sample.fold.names)] += scale[0] * sums[1:, 0]
-                slopes[self.space.indices(sample.scale.names)] += scale[1:] * sums[0, 0]
-        return slopes
+        return self._every_bin.slopes(values)

@@ -1,6 +1,8 @@
 """Reading a simulated sample, and choosing how to fold it."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +12,10 @@ from bayesfit.native import Floats
 from bayesfit.parameters.space import Space
 from bayesfit.prediction import source as sources
 from bayesfit.prediction.compressed import Compressed, MomentFold
+from bayesfit.prediction.event_folds import EventFold, PythonFold
+from bayesfit.prediction.event_variations import FactorFormulas, read_variations
 from bayesfit.prediction.events import Events
-from bayesfit.prediction.fold import EventFold, Fold, PythonFold
+from bayesfit.prediction.fold import Fold
 from bayesfit.prediction.grid import plan
 from bayesfit.prediction.interpolation import InterpolatedFold, matrix_terms
 from bayesfit.prediction.reading import Reader, Tally
@@ -27,11 +31,19 @@ _SHARES_OF_THE_BOX = (1, 0.2)
 
 
 def fold_events(
-    reader: Reader, space: Space, *, compress: bool, tolerance: float, executor: Executor | None
+    reader: Reader,
+    space: Space,
+    *,
+    compress: bool,
+    tolerance: float,
+    executor: Executor | None,
+    variations: Sequence[FactorFormulas] = (),
 ) -> tuple[Fold, Tally]:
     """The fastest fold that keeps W to the relative `tolerance`, and what became of the rows."""
     weight = weight_of(reader.weight)
-    space = space.only(weight.names)
+    reader = replace(reader, extras=[factor for item in variations for factor in item.factors])
+    whole, space = space, space.only(weight.names)
+    compress = compress and not (variations or weight.indexed)
     variables = [*weight.conditions, *_variables(weight)] if compress else []
     found = sources.survey(reader, variables, sources.KEPT_BYTES if reader.table.files else np.inf, executor)
     source: Source = (
@@ -45,7 +57,7 @@ def fold_events(
     )
 
     fold: Fold | None = None
-    if compress or not weight.names:
+    if compress or not (weight.names or variations):
         ranges = dict(zip(variables, zip(found.low, found.high, strict=True), strict=True))
         # A sample often takes just one branch of a definition that several share, and that may compress.
         for condition in weight.conditions:
@@ -55,8 +67,10 @@ def fold_events(
             ranges |= dict(zip(missing, source.ranges(missing, executor), strict=True))
         fold = _compressed(weight, source, ranges, space, tolerance, executor)
     if fold is None:
-        events = source.load(weight, executor)
-        fold = PythonFold(weight, events, space) if weight.opaque else EventFold(weight, events)
+        events, varied = read_variations(source.load(weight, executor), variations, [weight.expression])
+        fold = (
+            PythonFold(weight, events, whole, varied) if weight.opaque else EventFold(weight, events, varied)
+        )
     return fold, found.tally
 
 

@@ -5,13 +5,15 @@ import functools
 from abc import abstractmethod
 from concurrent.futures import Executor
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from bayesfit.native import EntryPoint, Floats, Ints, Routine, call, compiled, floats_at, ints_at
+from bayesfit.native import Cube, EntryPoint, Floats, Ints, Routine, call, compiled, floats_at, read
 from bayesfit.prediction import kernels
+from bayesfit.prediction.event_folds import EventFold
 from bayesfit.prediction.events import Events
-from bayesfit.prediction.fold import EventFold, Fold
+from bayesfit.prediction.fold import Fold
 from bayesfit.prediction.kernels.lanes import WIDTH
 from bayesfit.prediction.source import Source, exact_sums
 from bayesfit.prediction.weight import Form, Weight
@@ -25,6 +27,7 @@ class Compressed(Fold):
 
     def __init__(self, weight: Weight, form: Form, source: Source, executor: Executor | None) -> None:
         self.weight, self.form, self.names, self.stepped = weight, form, weight.names, weight.stepped
+        self.nonlinear = weight.nonlinear
         self._sum(source, executor)
 
     def _sum(self, source: Source, executor: Executor | None) -> None:
@@ -44,7 +47,16 @@ class Compressed(Fold):
         return twin
 
     def uncompressed(self) -> Fold:
-        return EventFold(self.weight, self.source.load(self.weight))
+        return EventFold(self.weight, self.source.load(self.weight)) if self.names else self
+
+    def faults(self, points: Floats) -> list[str]:
+        if not self.names or self.agrees_with_events(points):
+            return []
+        return ["its compressed form disagrees with its events. Build the model with fold='events'"]
+
+    @property
+    def streamed(self) -> bool:
+        return self.source.streamed
 
     def agrees_with_events(self, points: Floats, executor: Executor | None = None) -> bool:
         """Whether the events confirm the error bounds at these parameter values."""
@@ -81,17 +93,25 @@ def _products(form: Form, events: Events) -> Floats:
     return out
 
 
+class _Moments(NamedTuple):
+    coefficients: Routine
+    parameters: int
+    moments: Cube
+    entries: Floats
+
+
 @EntryPoint
 def _combine(context: int, inputs: int, outputs: int) -> float:
     """W = Σ cₛ Σhₛ and V = Σ cₛcₜ Σhₛhₜ, with a bound on what cancellation between the terms can cost."""
-    _, coefficients, count, parameters, bins, moments_at, entries_at = ints_at(context, 7)
-    moments, entries = floats_at(moments_at, (count, count + 1, bins)), floats_at(entries_at, bins)
+    own = read(_Moments, context)
+    moments, entries, parameters = own.moments, own.entries, own.parameters
+    count, bins = len(moments), len(entries)
     out = floats_at(outputs, (parameters + 2, 2, bins))
     flat = floats_at(outputs, out.size)
     for i in range(len(flat)):
         flat[i] = 0.0
     c = np.empty((count, parameters + 1, WIDTH))
-    call(coefficients, floats_at(inputs, parameters), c)
+    call(own.coefficients, inputs, c)
     inner = np.empty(bins)
     for s in range(count):
         for i in range(bins):
@@ -126,5 +146,4 @@ class MomentFold(Compressed):
 
     def _bind(self) -> Routine:
         coefficients = kernels.per_row(self.form.values, kernels.block(0, 1))
-        sizes = len(self.form.factors), len(self.names), len(self.entries)
-        return Routine(_combine.address, coefficients, *sizes, self.moments, self.entries)
+        return Routine(_combine.address, _Moments(coefficients, len(self.names), self.moments, self.entries))

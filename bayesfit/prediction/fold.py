@@ -1,36 +1,71 @@
-"""What every way of folding a sample has in common, and the ways that visit each event."""
+"""What every way of folding a sample has in common."""
 
-import copy
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesfit.errors import InputError
-from bayesfit.formulas.evaluation import evaluate
-from bayesfit.formulas.expression import column, substitute
-from bayesfit.formulas.separation import event_parts
-from bayesfit.native import EntryPoint, Floats, Rebuilt, Routine, floats_at, ints_at
+from bayesfit.native import EntryPoint, Floats, Ints, Routine, call, floats_at, read
 from bayesfit.parameters.space import Space
-from bayesfit.prediction import kernels
-from bayesfit.prediction.cases import added, cases
-from bayesfit.prediction.events import Events
-from bayesfit.prediction.jumps import jumping_parameters
-from bayesfit.prediction.weight import Weight
+from bayesfit.prediction.step import Stage, Step, accumulate, gather
 
 
-class Fold(Rebuilt, ABC):
+class _Folding(NamedTuple):
+    routine: Routine
+    indices: Ints
+    parameters: int
+    bins: int
+    bounds_errors: bool
+
+
+@EntryPoint
+def _forward(context: int, parameters: int, sums: int, tape: int) -> float:
+    fold = read(_Folding, context)
+    count, size = len(fold.indices), 2 * fold.bins
+    noted, out = floats_at(tape, (2 + count) * size + count), floats_at(sums, (2, size))
+    own, errors = noted[(2 + count) * size :], noted[(1 + count) * size :]
+    gather(floats_at(parameters, fold.parameters), fold.indices, own)
+    call(fold.routine, own, noted)
+    for i in range(size):
+        out[0, i], out[1, i] = noted[i], errors[i] if fold.bounds_errors else 0.0
+    return 0.0
+
+
+@EntryPoint
+def _pullback(context: int, cotangents: int, tape: int, gradient: int, width: int) -> float:
+    fold = read(_Folding, context)
+    by_sums, rows = (
+        floats_at(cotangents, (2, fold.bins)),
+        floats_at(tape, (1 + len(fold.indices), 2, fold.bins)),
+    )
+    out = floats_at(gradient, (fold.parameters, width))
+    for j in range(len(fold.indices)):
+        for side in range(2):
+            accumulate(out[fold.indices[j]], by_sums[side], rows[1 + j, side])
+    return 0.0
+
+
+class Fold(Stage):
     """One sample's histogram as a function of its parameters.
 
     Its routine maps the parameters in `names` to rows over the bins: W and V, then a pair of
     derivatives per parameter. A compressed fold adds a last pair, bounds on the errors of W and V.
     """
 
-    names: tuple[str, ...] = ()
-    stepped: tuple[str, ...] = ()
     entries: Floats
     """The number of events behind each bin."""
+    exact = False
+    """Whether V is always zero, so that another simulation would be the same."""
+    visited = 0.0
+    """How many events an evaluation visits."""
+
+    @property
+    def streamed(self) -> bool:
+        """Whether its events stay in their files."""
+        return False
 
     @property
     @abstractmethod
@@ -52,65 +87,57 @@ class Fold(Rebuilt, ABC):
         """The routine to use where the error bounds are too large; None if there is no error."""
         return None
 
+    def uncompressed(self) -> "Fold":
+        return self
+
+    def faults(self, points: Floats) -> list[str]:
+        """How its approximations fail at these values of its parameters, each as a clause; nothing if they hold."""
+        return []
+
+    def notes(self, values: Floats) -> list[str]:
+        """What a user should know about it at these values of its parameters, each as a clause."""
+        return []
+
+    def variation_effects(
+        self, values: Mapping[str, float]
+    ) -> Iterator[tuple[str, Floats, Floats, Floats, Floats]]:
+        """For each variation of its events: the name, W, the shifts at ±1, and the first one's variance."""
+        return iter(())
+
+    def step(self, space: Space) -> Step:
+        fallback, bins = self.fallback, len(self.entries)
+        context = _Folding(
+            self.routine, space.indices(self.names), len(space.names), bins, fallback is not None
+        )
+        return Step(
+            Routine(_forward.address, context),
+            Routine(_pullback.address, context),
+            (2 + len(self.names)) * 2 * bins + len(self.names),
+            fallback and Routine(_forward.address, context._replace(routine=fallback, bounds_errors=False)),
+        )
+
     def __call__(self, values: Floats) -> Floats:
         out = np.zeros((2 + len(self.names), 2, len(self.entries)))
         self.routine(np.array(values, dtype=np.float64), out)
         return out
 
 
-def _kernel(weight: Weight, events: Events) -> Routine:
-    parts, outputs = weight.kernel
-    columns = events.block(parts)
-    if not all(np.isfinite(row).all() for row in columns):
-        del columns
-        parts, outputs = weight.literal_kernel
-        columns = events.block(parts)
-    return kernels.per_bin(outputs, columns, events.offsets)
+class _Constant(NamedTuple):
+    values: Floats
 
 
-class EventFold(Fold):
-    """One generated pass over the events for W, V and all derivatives."""
-
-    description = "event kernel"
-
-    def __init__(self, weight: Weight, events: Events) -> None:
-        self.weight, self.events = weight, events
-        self.names, self.stepped, self.entries = weight.names, weight.stepped, events.counts.astype(float)
-
-    def _bind(self) -> Routine:
-        routines = [_kernel(*case) for case in cases(self.weight, self.events)]
-        return added(routines, len(self.names), 2 * (1 + len(self.names)) * len(self.entries))
-
-    def resampled(self, rng: np.random.Generator) -> Fold:
-        twin = copy.copy(self)
-        twin.events = self.events.resampled(rng)
-        twin.entries = twin.events.counts.astype(float)
-        return twin
+@EntryPoint
+def _copy(context: int, _inputs: int, outputs: int) -> float:
+    source = read(_Constant, context).values
+    target = floats_at(outputs, len(source))
+    for i in range(len(source)):
+        target[i] = source[i]
+    return 0.0
 
 
-class PythonFold(EventFold):
-    """For a weight with a function that could not be traced."""
-
-    description = "Python function, with numerical derivatives"
-
-    def __init__(self, weight: Weight, events: Events, space: Space) -> None:
-        super().__init__(weight, events)
-        self.space = space
-        self.stepped = jumping_parameters(weight, events.columns, events.size, space)
-
-    def _bind(self) -> Routine:
-        events, names, space = self.events, self.names, self.space
-        parts = event_parts([self.weight.expression])
-        columns = {index: events.evaluate(part) for index, part in enumerate(parts)}
-        (rest,) = substitute(
-            [self.weight.expression], {part: column(index) for index, part in enumerate(parts)}
-        )
-
-        def sums(values: Floats) -> Floats:
-            weights = evaluate(rest, columns, events.size, dict(zip(names, values, strict=True)))
-            return np.array([events.sums(weights), events.sums(weights * weights)])
-
-        return by_differences(sums, space, 2 * len(self.entries))
+def constant_routine(values: Floats) -> Routine:
+    """A routine that writes the same values at every call."""
+    return Routine(_copy.address, _Constant(np.ascontiguousarray(values, dtype=np.float64).ravel()))
 
 
 def by_differences(function: Callable[[Floats], Floats], space: Space, size: int) -> Routine:
@@ -133,46 +160,3 @@ def by_differences(function: Callable[[Floats], Floats], space: Space, size: int
         return 0.0
 
     return Routine.from_python(run, len(space.names), size * (1 + len(space.names)))
-
-
-@EntryPoint
-def _copy(context: int, _inputs: int, outputs: int) -> float:
-    fields = ints_at(context, 3)
-    source, target = floats_at(fields[1], fields[2]), floats_at(outputs, fields[2])
-    for i in range(len(source)):
-        target[i] = source[i]
-    return 0.0
-
-
-def constant_routine(values: Floats) -> Routine:
-    """A routine that writes the same values at every call."""
-    return Routine(_copy.address, np.ascontiguousarray(values, dtype=np.float64), values.size)
-
-
-class TemplateFold(Fold):
-    """A ready-made histogram."""
-
-    def __init__(self, sumw: Floats, sumw2: Floats, entries: Floats) -> None:
-        self.sumw, self.sumw2, self.entries = sumw, sumw2, entries
-
-    @property
-    def description(self) -> str:
-        return "template" if self.sumw2.any() else "exact template"
-
-    def _bind(self) -> Routine:
-        return constant_routine(np.array([self.sumw, self.sumw2]))
-
-    def resampled(self, rng: np.random.Generator) -> Fold:
-        return TemplateFold(*fluctuated(self.sumw, self.sumw2, rng), self.entries)
-
-
-def fluctuated(sumw: Floats, sumw2: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Another histogram with these means and variances: W²/V events per bin, each of weight V/W.
-
-    A bin with less than one such event has weights that cancel, and is drawn from a Gaussian.
-    """
-    counted = (sumw2 > 0) & (sumw**2 >= 0.999 * sumw2) & (sumw**2 < 1e15 * sumw2)
-    each = np.divide(sumw2, sumw, out=np.ones_like(sumw), where=counted)
-    counts = rng.poisson(np.where(counted, sumw / each, 0))
-    smeared = rng.normal(sumw, np.sqrt(sumw2))
-    return np.where(counted, counts * each, smeared), np.where(counted, counts * each**2, sumw2)

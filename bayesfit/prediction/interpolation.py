@@ -5,11 +5,23 @@ With several terms h·f there is one matrix for each f, and one for each product
 
 import functools
 from concurrent.futures import Executor
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesfit.formulas.expression import leaves
-from bayesfit.native import EntryPoint, Floats, Ints, Routine, call, compiled, floats_at, ints_at
+from bayesfit.native import (
+    Cube,
+    EntryPoint,
+    Floats,
+    IntMatrix,
+    Ints,
+    Routine,
+    call,
+    compiled,
+    floats_at,
+    read,
+)
 from bayesfit.prediction import kernels
 from bayesfit.prediction.compressed import ROUNDING, Compressed
 from bayesfit.prediction.events import Events
@@ -95,19 +107,42 @@ def _add_products(weights: Floats, functions: Floats, start: int, out: Floats, s
                 out[j + offset, side, i] += total
 
 
+class _Interpolation(NamedTuple):
+    functions: Routine
+    """Each term's f and its derivatives at the nodes."""
+    enclosures: Routine
+    """Each f at the boxes' centres, and its radius on their discs."""
+    factors: int
+    parameters: int
+    padded_boxes: int
+    terms: IntMatrix
+    bands: IntMatrix
+    """For each bin, the range of nodes that it sees."""
+    weights: Cube
+    """By matrix, bin and node."""
+    magnitudes: Cube
+    """By matrix, box and bin."""
+    error_factor: float
+
+
 @EntryPoint
 def _interpolate(context: int, inputs: int, outputs: int) -> float:
-    fields = ints_at(context, 15)
-    count, parameters, bins, nodes, boxes, matrices = fields[3:9]
-    terms, bands = ints_at(fields[9], (matrices, 2)), ints_at(fields[10], (bins, 2))
-    weights = floats_at(fields[11], (matrices, bins, nodes))
-    magnitudes, error_factor = floats_at(fields[12], (matrices, boxes, bins)), floats_at(fields[13], 1)[0]
+    fold = read(_Interpolation, context)
+    count, parameters, terms, bands, weights = (
+        fold.factors,
+        fold.parameters,
+        fold.terms,
+        fold.bands,
+        fold.weights,
+    )
+    (matrices, bins, nodes), magnitudes, error_factor = weights.shape, fold.magnitudes, fold.error_factor
+    boxes = magnitudes.shape[1]
     out, flat = floats_at(outputs, (parameters + 2, 2, bins)), floats_at(outputs, (parameters + 2) * 2 * bins)
     for i in range(len(flat)):
         flat[i] = 0.0
-    f, discs = np.empty((count, parameters + 1, nodes)), np.empty((2, count, fields[14]))
-    call(fields[1], floats_at(inputs, parameters), f)
-    call(fields[2], floats_at(inputs, parameters), discs)
+    f, discs = np.empty((count, parameters + 1, nodes)), np.empty((2, count, fold.padded_boxes))
+    call(fold.functions, inputs, f)
+    call(fold.enclosures, inputs, discs)
     functions = np.empty((parameters + 1, nodes))
     for matrix in range(matrices):
         s, t = terms[matrix, 0], terms[matrix, 1]
@@ -176,20 +211,16 @@ class InterpolatedFold(Compressed):
 
         centres, halves = grid.boxes()
         discs = columns_for(np.vstack([centres, grid.reach * halves])[:, filled])
-        return Routine(
-            _interpolate.address,
-            kernels.per_row(self.form.values, nodes),
-            kernels.per_row(self.form.enclosures, discs),
-            len(self.form.factors),
-            len(self.names),
-            len(self.entries),
-            nodes.shape[1],
-            int(filled.sum()),
-            len(weights),
-            matrix_terms(len(self.form.factors)),
-            bands.astype(np.int64),
-            weights,
-            np.ascontiguousarray(magnitudes.transpose(0, 2, 1)),
-            np.array([grid.error_factor]),
-            discs.shape[1],
+        context = _Interpolation(
+            functions=kernels.per_row(self.form.values, nodes),
+            enclosures=kernels.per_row(self.form.enclosures, discs),
+            factors=len(self.form.factors),
+            parameters=len(self.names),
+            padded_boxes=discs.shape[1],
+            terms=matrix_terms(len(self.form.factors)),
+            bands=bands.astype(np.int64),
+            weights=weights,
+            magnitudes=np.ascontiguousarray(magnitudes.transpose(0, 2, 1)),
+            error_factor=grid.error_factor,
         )
+        return Routine(_interpolate.address, context)

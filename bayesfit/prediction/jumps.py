@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesfit.errors import InputError
+from bayesfit.formulas.continuity import stepped_parameters
 from bayesfit.formulas.evaluation import evaluate
 from bayesfit.native import Floats
 from bayesfit.parameters.space import Space
@@ -22,7 +23,7 @@ def jumping_parameters(
 ) -> tuple[str, ...]:
     """The parameters that move a jump in the weight. Numerical derivatives would show them as inert."""
     if not weight.opaque or not size:
-        return weight.stepped
+        return weight.stepped and stepped_parameters(weight.expression, columns)
     rows = np.linspace(0, size - 1, min(size, _ROWS)).astype(int)
     some = {key: values[rows] for key, values in columns.items()}
     start = dict(zip(space.names, space.start, strict=True))

@@ -68,6 +68,12 @@ class Reader:
     weight: Expr
     seeds: tuple[int, ...] = ()
     """Each seed resamples the events once more, the same way at every reading."""
+    extras: Sequence[Expr] = ()
+    """Further formulas whose columns the events must keep."""
+
+    @property
+    def kept(self) -> tuple[str, ...]:
+        return leaves([self.weight, *self.extras], "column")
 
     def parts(self) -> list["Reader"]:
         """One reader per file."""
@@ -85,7 +91,7 @@ class Reader:
 
     def chunks(self, tally: Tally | None = None) -> Iterator[Events]:
         """The events inside the bins, with the columns that the weight needs."""
-        keys = leaves([*self.observables, self.selection, self.weight], "column")
+        keys = leaves([*self.observables, self.selection, self.weight, *self.extras], "column")
         generators = [np.random.default_rng(seed) for seed in self.seeds]
         for chunk in self.table.chunks(keys):
             events = self._events(chunk, Tally() if tally is None else tally)
@@ -118,7 +124,7 @@ class Reader:
             tally.cut_with_gaps += int((np.any([np.isnan(values) for values in plain], axis=0) & cut).sum())
 
         index, on_top_edge = self.binning.locate(coordinates, cut)
-        kept = {key: chunk.columns[key] for key in leaves([self.weight], "column")}
+        kept = {key: chunk.columns[key] for key in self.kept}
         events = Events.sorted(kept, index, self.binning.size)
         selected = chunk.size - (0 if cut is None else int(cut.sum()))
         tally.add(Tally(chunk.size, selected, selected - events.size, on_top_edge))

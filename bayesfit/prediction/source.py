@@ -9,11 +9,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bayesfit.errors import InputError
-from bayesfit.formulas.expression import Expr, leaves
+from bayesfit.formulas.expression import Expr
+from bayesfit.formulas.separation import event_parts
 from bayesfit.machine import available_memory
 from bayesfit.native import Floats, Routine
+from bayesfit.prediction.event_folds import EventFold
 from bayesfit.prediction.events import Events
-from bayesfit.prediction.fold import EventFold
 from bayesfit.prediction.reading import Reader, Tally
 from bayesfit.prediction.weight import Weight
 
@@ -35,7 +36,7 @@ class Survey:
     """The range of each variable that was asked about."""
     tally: Tally = field(default_factory=Tally)
     pieces: list[Events] | None = field(default_factory=list)
-    """The events, unless they took more room than was allowed."""
+    """The events, unless they took more memory than was allowed."""
 
 
 def _nothing_yet(variables: Sequence[Expr], reader: Reader) -> Survey:
@@ -49,24 +50,26 @@ def _range(values: Floats) -> tuple[float, float]:
     return values.min(initial=np.inf, where=finite), values.max(initial=-np.inf, where=finite)
 
 
-def _survey_part(variables: Sequence[Expr], room: float, reader: Reader) -> Survey:
+def _survey_part(variables: Sequence[Expr], budget: float, reader: Reader) -> Survey:
     survey = _nothing_yet(variables, reader)
     for events in reader.chunks(survey.tally):
         survey.counts += events.counts
         for index, variable in enumerate(variables):
             low, high = _range(events.evaluate(variable))
             survey.low[index], survey.high[index] = min(survey.low[index], low), max(survey.high[index], high)
-        room -= 8 * (events.size * len(events.columns) + len(events.offsets))
-        if room < 0:
+        budget -= 8 * (events.size * len(events.columns) + len(events.offsets))
+        if budget < 0:
             survey.pieces = None
         elif survey.pieces is not None:
             survey.pieces.append(events)
     return survey
 
 
-def survey(reader: Reader, variables: Sequence[Expr], room: float, executor: Executor | None) -> Survey:
-    """Read and check every row, and keep the events if they fit into `room` bytes."""
-    parts = reader.map(functools.partial(_survey_part, variables, room / len(reader.table.parts())), executor)
+def survey(reader: Reader, variables: Sequence[Expr], budget: float, executor: Executor | None) -> Survey:
+    """Read and check every row, and keep the events if they fit into `budget` bytes."""
+    parts = reader.map(
+        functools.partial(_survey_part, variables, budget / len(reader.table.parts())), executor
+    )
     whole = _nothing_yet(variables, reader)
     for part in parts:
         whole.counts += part.counts
@@ -80,7 +83,7 @@ def survey(reader: Reader, variables: Sequence[Expr], room: float, executor: Exe
 class Held:
     """Events in memory."""
 
-    place = ""
+    place, streamed = "", False
 
     def __init__(self, events: Events) -> None:
         self.events = events
@@ -115,7 +118,7 @@ class Held:
 
 def _total_of_part(summary: Summary, reader: Reader) -> Floats:
     nothing = Events.sorted(
-        {key: np.empty(0) for key in leaves([reader.weight], "column")},
+        {key: np.empty(0) for key in reader.kept},
         np.empty(0, np.int64),
         reader.binning.size,
     )
@@ -135,7 +138,7 @@ def exact_sums(weight: Weight, points: Floats, events: Events) -> Floats:
 class Streamed:
     """Events that stay in their files."""
 
-    place = ", streamed"
+    place, streamed = ", streamed", True
 
     def __init__(self, reader: Reader, counts: Floats) -> None:
         self.reader, self.counts = reader, counts
@@ -176,8 +179,8 @@ class Streamed:
         return Routine.from_python(run, len(weight.names), 2 * (1 + len(weight.names)) * len(self.counts))
 
     def load(self, weight: Weight, executor: Executor | None = None) -> Events:
-        raw = len(leaves([weight.expression], "column"))
-        worked_out = 6 if weight.opaque else len(weight.kernel[0]) + 2
+        raw = len(self.reader.kept)
+        worked_out = 6 if weight.opaque else len(event_parts([weight.expression])) + 2
         needed, free = 8 * self.counts.sum() * max(2 * raw, raw + worked_out), available_memory()
         if needed > free:
             raise InputError(

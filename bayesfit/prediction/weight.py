@@ -5,16 +5,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from bayesfit.formulas.derivatives import derivatives, stepped_parameters
+from bayesfit.formulas.continuity import stepped_parameters
+from bayesfit.formulas.derivatives import derivatives
 from bayesfit.formulas.enclosure import radii
 from bayesfit.formulas.evaluation import is_opaque
-from bayesfit.formulas.expression import ONE, ZERO, Expr, column, leaves, substitute, walk
+from bayesfit.formulas.expression import ONE, ZERO, Expr, column, parameters_of, substitute, walk
+from bayesfit.formulas.linearity import nonlinear_parameters
 from bayesfit.formulas.operations import LOGICAL
 from bayesfit.formulas.separation import columns_of, event_parts, lowered, numbered, regrouped, separate
 
 _MOST_SMOOTH_TERMS = 4
 _MOST_VARIABLES = 2
 _MOST_CONDITIONS = 16
+_MOST_SMOOTH_PARAMETERS = 100
 
 
 @dataclass(frozen=True)
@@ -56,8 +59,11 @@ class Weight:
 
     def __init__(self, expression: Expr, names: tuple[str, ...] | None) -> None:
         self.expression = expression
-        self.names: tuple[str, ...] = leaves([expression], "parameter") if names is None else names
+        self.names: tuple[str, ...] = parameters_of([expression]) if names is None else names
         self.opaque = is_opaque(expression)
+        self.indexed = any(node.op == "element" for node in walk([expression]))
+        """Whether a column picks an element of a vector."""
+        self.nonlinear = nonlinear_parameters(expression)
         self.stepped = stepped_parameters(expression)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -93,7 +99,7 @@ class Weight:
     @functools.cached_property
     def linear(self) -> Form | None:
         """The form with no variables, if the weight is linear in functions of the parameters."""
-        if self.opaque:
+        if self.opaque or self.indexed:
             return None
         factors, functions = zip(*separate(self.expression, expand=True), strict=True)
         return None if event_parts(functions) else Form(factors, functions, (), self.names)
@@ -101,7 +107,7 @@ class Weight:
     @functools.cached_property
     def smooth(self) -> Sequence[Form]:
         """The forms with one or two variables, the cheapest first."""
-        if self.opaque or self.linear:
+        if self.opaque or self.indexed or len(self.names) > _MOST_SMOOTH_PARAMETERS or self.linear:
             return ()
         forms: dict[Form, None] = {}
         for most in (1, _MOST_SMOOTH_TERMS):

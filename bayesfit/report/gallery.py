@@ -16,8 +16,7 @@ from bayesfit.formulas.expression import leaves
 from bayesfit.formulas.scope import Scope
 from bayesfit.frequentist import FitResult, scan
 from bayesfit.inputs import open_table
-from bayesfit.model import Model, built_of
-from bayesfit.model.channel import BuiltChannel
+from bayesfit.model import BuiltChannel, Model, built_of
 from bayesfit.report import histograms, parameters, regions, style, truth
 from bayesfit.report.arguments import labels_of, vector_of
 from bayesfit.report.pictures import figure, rendered

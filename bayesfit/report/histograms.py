@@ -84,7 +84,7 @@ def data_and_fit(
         band.set(hatch="//////", edgecolor=style.GREY)
         entries.append((band, "simulation error"))
     for bottom in found[1:]:
-        residuals = view.residuals(vector)
+        residuals = view.residuals(built, vector)
         bottom.axhspan(-2, 2, color=style.PALE, alpha=0.5, lw=0)
         bottom.axhspan(-1, 1, color=style.PALE, lw=0)
         fill(bottom, view, np.zeros(view.size), residuals, "residuals", facecolor=style.GREY)

@@ -17,7 +17,6 @@ from bayesfit.formulas.separation import event_parts
 from bayesfit.inputs import open_table
 from bayesfit.model import Model, Simulation, built_of
 from bayesfit.native import Floats, Ints
-from bayesfit.prediction import kernels
 from bayesfit.prediction.binning import Binning
 from bayesfit.report.arguments import chosen
 
@@ -88,12 +87,10 @@ class Reweighting:
     def _factors(self, vector: Floats) -> tuple[Floats, float]:
         """What turns a weight into expected data, by measured bin; and the sample's expected total."""
         channel, sample = self.channel, self.channel.prediction.samples[self._number]
-        places, bins = self._built.space.indices, channel.binning.size
-        rows = np.zeros((1 + len(sample.scale.names), kernels.padded(bins)))
-        sample.scale.routine(vector[places(sample.scale.names)], rows)
+        places = self._built.space.indices
         shares = channel.prediction.by_sample(vector)[:, 0]
         factor = channel.normalisation(channel.grouped(shares.sum(axis=0)))
-        scale, total = rows[0, :bins], float(channel.grouped(shares[self._number]).sum())
+        scale, total = sample.factors(vector), float(channel.grouped(shares[self._number]).sum())
         if not self._own:
             # Events that were never measured have no bin, and take the mean of the bins' factors.
             used = scale[channel.target >= 0]

@@ -1,6 +1,5 @@
 """A channel's bins along one axis: as they are, projected, sliced, or all in a row."""
 
-import copy
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from bayesfit.errors import InputError
-from bayesfit.model.channel import BuiltChannel
+from bayesfit.model import BuiltChannel, BuiltModel
 from bayesfit.native import Floats, Ints
 from bayesfit.report.arguments import chosen
 from bayesfit.report.style import safe
@@ -105,16 +104,15 @@ class View:
     def merged(self) -> bool:
         return self.size < (self.of_step >= 0).sum()
 
-    def residuals(self, vector: Floats) -> Floats:
+    def residuals(self, built: BuiltModel, vector: Floats) -> Floats:
         """The channel's own residuals, had its bins been these points."""
-        channel, coarse = self.channel, copy.copy(self.channel)
+        channel = self.channel
         # The bins outside a slice form one more group, since they take part in the normalisation.
-        coarse.target = np.where((self.of_bin < 0) & (channel.target >= 0), self.size, self.of_bin)
-        coarse.size = int(coarse.target.max()) + 1
-        coarse.counts = coarse.grouped(channel.data.values)
-        coarse.variances = coarse.grouped(channel.data.variances)
+        coarse = channel.regrouped(
+            np.where((self.of_bin < 0) & (channel.target >= 0), self.size, self.of_bin)
+        )
         with np.errstate(all="ignore"):
-            return coarse.residuals(vector)[: self.size]
+            return built.residuals(vector, coarse)[: self.size]
 
     def of_groups(self, values: Floats) -> Floats:
         """Sums per point of rows over the bins that the statistic sees."""

@@ -7,7 +7,7 @@ from bayesfit.errors import InputError
 from bayesfit.native import Floats
 from bayesfit.statistics.table import statistic_named
 
-FEWEST_BINS = 3
+FEWEST_BINS = statistic_named("median").fewest_bins
 
 
 def median_chi2(counts: ArrayLike, sumw: ArrayLike, sumw2: ArrayLike, n_simulated: float) -> float:
@@ -26,6 +26,15 @@ def median_chi2(counts: ArrayLike, sumw: ArrayLike, sumw2: ArrayLike, n_simulate
     -------
     X̂², or infinity where a sum of weights is negative or not finite. Bins that are empty on both
     sides are left out.
+
+    Raises
+    ------
+    InputError
+        If the counts are not whole, a bin has data but no simulation, or fewer than three bins hold events.
+
+    References
+    ----------
+    N. D. Gagunashvili, arXiv:1011.0662.
 
     Examples
     --------

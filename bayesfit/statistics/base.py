@@ -1,46 +1,96 @@
 """What every statistic has in common."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
 
-from bayesfit.native import EntryPoint, Floats, Routine, floats_at, ints_at
+from bayesfit.native import EntryPoint, Floats, Matrix, Routine, floats_at, read
+
+
+class Data(NamedTuple):
+    """The context of every statistic's kernel."""
+
+    counts: Floats
+    variances: Floats
+    precisions: Floats
+    """q = n/var(n), which is 1 for plain counts."""
+    totals: Floats
+    """The numbers of measured and of simulated events."""
+    counting: int
+    normalised: bool
+    """Whether a statistic that has a normalisation of its own adds it."""
 
 
 @dataclass(frozen=True)
 class Statistic:
-    """A comparison of data with a prediction, as a compiled value and gradient."""
+    """A comparison of data with a prediction: a kernel from the rows W and V to a value and its gradient."""
 
     name: str
     kernel: EntryPoint
-    lost_dof: int
-    """Degrees of freedom per channel are the number of bins less this."""
-    smooth: str
-    """The statistic that stands in where derivatives must be continuous; its own name if they are."""
     measures_yield: bool = False
-    takes_exact: bool = False
+    lost_dof: int = 0
+    """Degrees of freedom per channel are the number of bins less this."""
+    smooth: str | None = None
+    """The statistic that stands in where derivatives must be continuous, if this one has kinks."""
+    tested_by: str | None = None
+    """The statistic that gives the p-value, if this one follows no χ² law."""
+    takes_exact: bool = True
     """Whether the prediction may have no variance."""
+    sees_variance: bool = True
+    """Whether it allows for the finite simulation."""
+    profiles_simulation: bool = True
+    """Whether it minimises over the bins' true means, and so has a marginal term and can go blind."""
+    normal: bool = False
+    """Whether it takes the data as normal: they may have any sign, and covariances add to their variance."""
+    most_channels: float = np.inf
+    """With more channels than this, its p-value is too small."""
 
-    def bind(self, counts: Floats, variances: Floats, n_data: float, n_simulated: float) -> Routine:
+    @property
+    def fewest_bins(self) -> int:
+        return 1 if self.measures_yield else 3
+
+    def bind(
+        self,
+        counts: Floats,
+        variances: Floats,
+        n_data: float,
+        n_simulated: float,
+        *,
+        counting: int = 0,
+        normalised: bool = False,
+    ) -> Routine:
         """A routine from the rows (sumw, sumw2) to the value and, in the same shape, its gradient."""
-        precision = np.full(len(counts), counts.sum() / variances.sum() if variances.any() else 1.0)
-        np.divide(counts, variances, out=precision, where=variances > 0)
-        data = np.array([counts, precision], dtype=np.float64)
-        return Routine(self.kernel.address, len(counts), data, np.array([n_data, n_simulated], dtype=float))
+        return Routine(
+            self.kernel.address, data_of(counts, variances, n_data, n_simulated, counting, normalised)
+        )
+
+
+def data_of(
+    counts: Floats, variances: Floats, n_data: float, n_simulated: float, counting: int, normalised: bool
+) -> Data:
+    counts, variances = (np.array(row, dtype=np.float64) for row in (counts, variances))
+    totals = np.array([n_data, n_simulated], dtype=np.float64)
+    return Data(counts, variances, precisions(counts, variances), totals, counting, normalised)
+
+
+def precisions(counts: Floats, variances: Floats) -> Floats:
+    """n/var(n) in each bin. One without a positive count takes that of all the others together."""
+    filled = (counts > 0) & (variances > 0)
+    typical = counts[filled].sum() / variances[filled].sum() if filled.any() else 1.0
+    return np.divide(counts, variances, out=np.full(len(counts), typical), where=filled)
 
 
 @register_jitable
-def unpack(context: int, inputs: int, outputs: int) -> tuple[Any, ...]:
-    """In a kernel: counts, counts/variances, sumw, sumw2, (n_data, n_simulated), the zeroed gradient."""
-    fields = ints_at(context, 4)
-    data = floats_at(fields[2], (2, fields[1]))
-    prediction = floats_at(inputs, (2, fields[1]))
-    gradient = floats_at(outputs, (2, fields[1]))
-    for i in range(fields[1]):
+def unpack(context: int, inputs: int, outputs: int) -> tuple[Data, Floats, Floats, Matrix]:
+    """In a kernel: the data, sumw, sumw2, and the zeroed gradient."""
+    data = read(Data, context)
+    size = len(data.counts)
+    gradient = floats_at(outputs, (2, size))
+    for i in range(size):
         gradient[0, i] = gradient[1, i] = 0.0
-    return data[0], data[1], prediction[0], prediction[1], floats_at(fields[3], 2), gradient
+    return data, floats_at(inputs, size), floats_at(inputs + 8 * size, size), gradient
 
 
 @register_jitable
@@ -50,3 +100,9 @@ def is_possible(sumw: Floats, sumw2: Floats) -> bool:
     for i in range(len(sumw)):
         possible &= (sumw[i] > 0) & (sumw[i] < np.inf) & (sumw2[i] >= 0) & (sumw2[i] < np.inf)
     return possible
+
+
+@register_jitable
+def is_possible_count(count: float, sumw: float, sumw2: float) -> bool:
+    """The same for one bin of a Poisson likelihood, where no events may be expected if none were seen."""
+    return (sumw > 0 or (sumw == 0 and count == 0)) and sumw < np.inf and 0 <= sumw2 < np.inf

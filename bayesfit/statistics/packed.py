@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from bayesfit.native import EntryPoint, Routine, call, floats_at, ints_at
+from bayesfit.native import EntryPoint, Routine, floats_at
 from bayesfit.statistics.arrays import FEWEST_BINS
-from bayesfit.statistics.homogeneity import MEDIAN
+from bayesfit.statistics.median_kernel import median_of
 
 
 @EntryPoint
-def _packed(context: int, inputs: int, outputs: int) -> float:
+def _packed(_context: int, inputs: int, outputs: int) -> float:
     m = int(floats_at(inputs, 1)[0])
     x, gradient = floats_at(inputs, 2 + 3 * m), floats_at(outputs, 2 + 3 * m)
     for i in range(len(gradient)):
@@ -24,15 +24,12 @@ def _packed(context: int, inputs: int, outputs: int) -> float:
         return np.nan
     if size < FEWEST_BINS:
         return np.inf
-    work = np.empty((3, 2, size))
-    data, prediction, slopes = work[0], work[1], work[2]
+    rows, slopes = np.ones((4, size)), np.zeros((2, size))
+    counts, precisions, sumw, sumw2 = rows[0], rows[1], rows[2], rows[3]
     for k in range(size):
-        data[0, k], data[1, k] = x[used[k]], 1.0
-        prediction[0, k], prediction[1, k] = x[m + used[k]], x[2 * m + used[k]]
-    bound = np.array([ints_at(context, 2)[1], size, np.int64(data.ctypes.data), np.int64(totals.ctypes.data)])
-    value = call(np.int64(bound.ctypes.data), prediction, slopes)
-    # Reading these two afterwards keeps them alive during the call, which knows only their addresses.
-    for k in range(bound[1] if totals[0] > 0 else 0):
+        counts[k], sumw[k], sumw2[k] = x[used[k]], x[m + used[k]], x[2 * m + used[k]]
+    value = median_of(counts, precisions, sumw, sumw2, totals, np.bool_(True), slopes)
+    for k in range(size):
         gradient[m + used[k]], gradient[2 * m + used[k]] = slopes[0, k], slopes[1, k]
     return value
 
@@ -42,4 +39,4 @@ def packed_median() -> Routine:
 
     The value is NaN unless the counts are whole numbers from zero up and n_simulated is positive.
     """
-    return Routine(_packed.address, MEDIAN.kernel.address)
+    return Routine(_packed.address)

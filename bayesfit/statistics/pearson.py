@@ -9,7 +9,8 @@ from bayesfit.statistics.base import Statistic, is_possible, unpack
 @EntryPoint
 def _pearson(context: int, inputs: int, outputs: int) -> float:
     """Σ q(n − cW)²/(cW) with c = Σqn/ΣqW, where q = n/var(n) is 1 for plain counts."""
-    n, q, w, sumw2, _, gradient = unpack(context, inputs, outputs)
+    data, w, sumw2, gradient = unpack(context, inputs, outputs)
+    n, q = data.counts, data.precisions
     if not is_possible(w, sumw2):
         return np.inf
     total_n = total_w = value = 0.0
@@ -24,4 +25,4 @@ def _pearson(context: int, inputs: int, outputs: int) -> float:
     return value
 
 
-PEARSON = Statistic("pearson", _pearson, lost_dof=1, smooth="pearson", takes_exact=True)
+PEARSON = Statistic("pearson", _pearson, lost_dof=1, sees_variance=False, profiles_simulation=False)

@@ -5,7 +5,10 @@ import math
 import numpy as np
 
 from bayesfit.native import EntryPoint, compiled
-from bayesfit.statistics.base import Statistic, is_possible, unpack
+from bayesfit.statistics.base import Statistic, is_possible_count, unpack
+
+# Below this a prediction's inverse square overflows, and an empty bin costs nothing.
+_NOTHING = 1e-140
 
 
 @compiled
@@ -27,11 +30,16 @@ def _poisson(context: int, inputs: int, outputs: int) -> float:
     Here q = n/var(n) is 1 for plain counts. Everything is written in b − 1 and 1/k, so that V = 0 is the
     ordinary Poisson limit. Because b is a minimum, the gradient holds it fixed.
     """
-    counts, q, sumw, sumw2, _, gradient = unpack(context, inputs, outputs)
-    if not is_possible(sumw, sumw2):
-        return np.inf
+    data, sumw, sumw2, gradient = unpack(context, inputs, outputs)
+    counts, q = data.counts, data.precisions
+    for i in range(len(counts)):
+        if not is_possible_count(counts[i], sumw[i], sumw2[i]):
+            return np.inf
     value = 0.0
     for i in range(len(counts)):
+        if counts[i] == 0 and sumw[i] < _NOTHING:
+            gradient[0, i] = 2 * q[i] if sumw2[i] < _NOTHING else 0.0
+            continue
         inverse_w = 1 / sumw[i]
         n, mu, inverse_k = q[i] * counts[i], q[i] * sumw[i], sumw2[i] * inverse_w * inverse_w
         share = 1 / (1 + mu * inverse_k)
@@ -49,4 +57,4 @@ def _poisson(context: int, inputs: int, outputs: int) -> float:
     return value
 
 
-POISSON = Statistic("poisson", _poisson, lost_dof=0, smooth="poisson", measures_yield=True, takes_exact=True)
+POISSON = Statistic("poisson", _poisson, measures_yield=True)

@@ -16,8 +16,9 @@ from bayesfit.model import BuiltModel, Model, built_of
 from bayesfit.model.problem import problem_of
 from bayesfit.optimize.intervals import Solution
 from bayesfit.optimize.search import search
-from bayesfit.prediction.fold import Fold, TemplateFold
+from bayesfit.prediction.fold import Fold
 from bayesfit.prediction.source import Streamed
+from bayesfit.prediction.template import TemplateFold
 from bayesfit.statistics.distribution import p_value
 from bayesfit.studies import rates
 from bayesfit.studies.checkpoint import Row

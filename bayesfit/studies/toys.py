@@ -1,18 +1,20 @@
 """Pseudo-experiments: everything that was measured or simulated is drawn again."""
 
+import functools
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bayesfit.errors import InputError
+from bayesfit.likelihood.channel import Observed
+from bayesfit.likelihood.counts import expected_by_bin
+from bayesfit.likelihood.term import Streams
 from bayesfit.model import BuiltModel
-from bayesfit.model.channel import BuiltChannel, Observed
 from bayesfit.model.summary import prior_text
-from bayesfit.native import Floats
-from bayesfit.prediction.channel import Prediction
+from bayesfit.native import Floats, Rebuilt
 
 
 def stream(seed: int, number: int, *purpose: str) -> np.random.Generator:
@@ -21,24 +23,8 @@ def stream(seed: int, number: int, *purpose: str) -> np.random.Generator:
     return np.random.default_rng([seed, number, name])
 
 
-def _expected(channel: BuiltChannel, truth: Floats) -> tuple[Floats, Floats]:
-    """The mean of the data in every bin, and the weight of a data event there."""
-    used = channel.target >= 0
-    sumw = np.where(used, channel.prediction(truth)[0], 0.0)
-    totals = channel.grouped(sumw)
-    if not np.all((totals > 0) & (totals < np.inf)):
-        bad = int(np.argmin((totals > 0) & (totals < np.inf)))
-        raise InputError(
-            f"No toys can be drawn at these values: in channel {channel.name!r} the prediction in "
-            f"{channel.describe(bad)} is {totals[bad]:g}."
-        )
-    # A merged bin may have a part that is negative; the whole keeps its total.
-    shares = np.maximum(sumw, 0) * (totals / channel.grouped(np.maximum(sumw, 0)))[channel.target]
-    return shares * channel.normalisation(totals), channel.data_weights()[channel.target]
-
-
 @dataclass(frozen=True)
-class ToyGenerator:
+class ToyGenerator(Rebuilt):
     """A model taken as the truth at some parameter values, with its simulation as the true detector."""
 
     built: BuiltModel
@@ -47,52 +33,61 @@ class ToyGenerator:
     """Whether the constraints' means are drawn again. They stay where they are the prior of `truth`."""
 
     @cached_property
-    def expected(self) -> dict[str, tuple[Floats, Floats]]:
-        return {name: _expected(channel, self.truth) for name, channel in self.built.channels.items()}
+    def _drawers(self) -> list[Callable[[Streams], dict[str, Observed]]]:
+        return [term.toy_drawer(self.truth) for term in self.built.data_terms]
 
     def require_possible(self) -> None:
         """Refuse values at which no toy can be drawn, before any worker starts."""
-        for channel in self.built.channels.values():
-            _expected(channel, self.truth)
+        for term in self.built.data_terms:
+            term.toy_drawer(self.truth)
+
+    @cached_property
+    def discrete_means(self) -> Floats | None:
+        """The Poisson mean of every used bin, if the counts are all that a toy draws again."""
+        built, channels = self.built, self.built.channels.values()
+        if built.constraint_terms and self.outside_measurements:
+            return None
+        if not (
+            all(term.counted() for term in built.data_terms)
+            and all(item.prediction.exact for item in channels)
+        ):
+            return None
+        return np.concatenate([channel.grouped(expected_by_bin(channel, self.truth)) for channel in channels])
 
     def toy(self, seed: int, number: int, analysis: BuiltModel | None = None) -> BuiltModel:
         """The model as an analyst would hold it after another run of the experiment and of the simulation.
 
         Another `analysis` of the same data gets the same toy data and, by name, the same simulated events.
         """
-        model, channels = analysis or self.built, {}
+        model, streams = analysis or self.built, functools.partial(stream, seed, number)
+        data, channels = {name: drawn for draw in self._drawers for name, drawn in draw(streams).items()}, {}
         for name, channel in model.channels.items():
-            (means, unit), old = self.expected[name], channel.prediction
-            counts = stream(seed, number, "data", name).poisson(means / unit).astype(np.float64)
-            data = Observed(counts, counts, counts)
-            if channel.data.weighted:
-                per_count = channel.n_data / (channel.counts / channel.data_weights()).sum()
-                data = Observed(counts * unit, counts * unit**2, counts * per_count)
-            samples = [
-                replace(sample, fold=sample.fold.resampled(stream(seed, number, "sample", name, sample.name)))
-                for sample in old.samples
+            folds = [
+                sample.fold
+                if sample.fold.exact
+                else sample.fold.resampled(streams("sample", name, sample.name))
+                for sample in channel.prediction.samples
             ]
-            channels[name] = channel.changed(
-                data, Prediction(samples, old.space, old.included, old.tolerance)
-            )
-        truth, changes = self.built.named(self.truth), {}
-        for name, (mean, sigma) in model.constraints.items() if self.outside_measurements else ():
-            drawn = stream(seed, number, "constraint", name).normal(truth.get(name, mean), sigma)
-            changes[name] = {"constraint": (drawn, sigma)}
-        return measured_like(replace(model.with_parameters(changes), channels=channels), model)
+            channels[name] = channel.changed(data[name], channel.prediction.with_folds(folds))
+        if not self.outside_measurements:
+            return model.remeasured(channels)
+        truth, terms = self.built.named(self.truth), []
+        for term in model.constraint_terms:
+            values = [truth.get(name, mean) for name, mean in zip(term.names, term.means, strict=True)]
+            terms.append(term.redrawn(np.array(values), streams))
+        return model.remeasured(channels, terms)
 
 
 def measured_like(built: BuiltModel, other: BuiltModel) -> BuiltModel:
     """The model, told what can be measured by another with the same formulas: that is slow to work out."""
-    vars(built)["measurability"] = other.measurability
-    return built
+    return replace(built, like=other)
 
 
 def fingerprint(built: BuiltModel) -> list[Any]:
     """Facts that change whenever the model does, for telling saved studies apart."""
     space = built.space
     points = [space.start, *np.random.default_rng(0).uniform(space.low, space.high, (3, len(space.names)))]
-    facts: list[Any] = [built.statistic.name]
+    facts: list[Any] = [built.statistic_name]
     facts += [(name, p.start, p.bounds, p.constraint, prior_text(p)) for name, p in built.parameters.items()]
     for name, channel in built.channels.items():
         ramp = np.arange(1, channel.size + 1)
@@ -108,4 +103,26 @@ def fingerprint(built: BuiltModel) -> list[Any]:
             [sample.name for sample in channel.prediction.samples],
         ]
         facts += [f"{row @ ramp:.9g}" for row in rows]
+    return facts + _further_facts(built, points[-1])
+
+
+def _further_facts(built: BuiltModel, point: Floats) -> list[Any]:
+    """None for a model without any of these features, so that its toys of format 1 are still found."""
+    facts: list[Any] = [("marginal", True)] if built.marginal else []
+    if len({channel.statistic.name for channel in built.channels.values()}) > 1 or built.covariances:
+        facts += [channel.statistic.name for channel in built.channels.values()]
+    facts += [
+        (name, item.comparison.counting) for name, item in built.channels.items() if item.statistic.normal
+    ]
+    facts += [
+        (block.names, f"{block.covariance.sum():.9g}", f"{np.trace(block.covariance):.9g}")
+        for block in built.constraint_blocks(point)
+        if len(block.names) > 1
+    ]
+    facts += [
+        (name, pair) for name, pair in built.constraints.items() if pair != built.parameters[name].constraint
+    ]
+    for item in built.covariances:
+        ramp = np.arange(1, len(item.matrix) + 1)
+        facts += [item.spans, item.fractional, f"{ramp @ item.matrix @ ramp:.9g}"]
     return facts

@@ -122,7 +122,7 @@ def test_thin_bins_get_a_note(counts, simulated, doubt):
 
 def test_weighted_data_must_be_positive():
     for second in (-1, 0):
-        with pytest.raises(bf.InputError, match=rf"sum to {second} in bin 1 .*Merge.*Template"):
+        with pytest.raises(bf.InputError, match=rf"sum to {second} in bin 1 .*wider bins.*Template"):
             templates(bf.Binned([5, second, 7], [9, 3, 9]), [[5, 6, 7]])
 
 

@@ -35,7 +35,7 @@ def table(values, **more):
         ({"data_weight": "log(y)"}, "data_weight is NaN or infinite for events in bin 0"),
         ({"data_weight": "a"}, "must not depend on a parameter, but uses 'a'"),
         ({"bins": {"x": [0, 0.5, 0.4, 1]}}, "out of order: 0.5 is followed by 0.4"),
-        ({"bins": {"x": [0, 0.5, 1, np.inf]}}, "must be finite. For an overflow bin"),
+        ({"bins": {"x": [0, 0.5, np.inf, np.inf]}}, "only the outer two may be infinite"),
         ({"bins": {"x": 20}}, "Give the edges"),
         ({"bins": {"x": {"bins": 2.5, "range": (0, 1)}}}, "whole number"),
         ({"bins": {"x": {"bins": 5, "range": (1, 0)}}}, "finite and increasing"),
@@ -154,4 +154,4 @@ def test_a_footer_far_down_a_file_gets_its_note(build, sim, tmp_path):
     paths = {"events": "sim", "data": "data", "per_bin": "rows"}
     model = build(bins=bins, scale="f", **{key: tmp_path / f"{name}.csv" for key, name in paths.items()})
     for name in paths.values():
-        assert sum(f"{name}.csv is taken for a footer" in note for note in model.notes) == 1
+        assert sum(f"{name}.csv" in note and "taken for a footer" in note for note in model.notes) == 1

@@ -8,7 +8,7 @@ from scipy import stats
 
 from bayesfit.model import built_of
 from bayesfit.prediction import source
-from bayesfit.prediction.fold import TemplateFold
+from bayesfit.prediction.template import TemplateFold
 
 PEAK = "exp(-0.5 * ((t - m) / s)**2) / s"
 SLOPES = {"a": (0.5, -2, 2), "b": (0.3, -1, 1)}

@@ -96,7 +96,7 @@ def test_constant_powers(exponent):
 
 @pytest.mark.parametrize("op", sorted(set(IN_NUMPY) - {"power_by_log"}))
 def test_every_operation_agrees_with_numpy_at_infinities_and_nan(op):
-    count = FUNCTIONS.get(op) or getattr(IN_NUMPY[op], "nin", 2)
+    count = {**FUNCTIONS, "defined": 1}.get(op) or getattr(IN_NUMPY[op], "nin", 2)
     columns = [grid.ravel() for grid in np.meshgrid(*[np.array(SPECIAL)] * count)]
     with np.errstate(all="ignore"):
         expected = np.asarray(IN_NUMPY[op](*columns), float)

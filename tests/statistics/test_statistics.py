@@ -4,13 +4,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from iminuit.cost import poisson_chi2, template_chi2_da
-from scipy import optimize, stats
+from scipy import stats
 
 from bayesfit.errors import InputError
 from bayesfit.statistics import median_chi2
 from bayesfit.statistics.arrays import value_and_gradient
 from bayesfit.statistics.distribution import p_value, threshold
-from bayesfit.statistics.homogeneity import every_leave_one_out
+from bayesfit.statistics.median import median_as_printed
+from bayesfit.statistics.median_kernel import every_leave_one_out
 from bayesfit.statistics.table import STATISTICS
 
 CASES = json.loads((Path(__file__).parents[1] / "data" / "statistic.json").read_text())
@@ -66,15 +67,9 @@ def test_against_the_printed_formula_minimised_by_brute_force(kind):
     rng = np.random.default_rng(2)
     for _ in range(6):
         n, w, v, n2 = random_pair(rng, 5, kind)
-        n, r = n + 1, w / v
-
-        def printed(logits, k, n=n, w=w, r=r, n2=n2):
-            p, rest = np.exp(logits) / np.exp(logits).sum(), np.arange(5) != k
-            s = np.sqrt((r * p)[rest].sum() * (r * w**2 / p)[rest].sum()) - (r * w)[rest].sum()
-            return (n**2 / p).sum() / n.sum() - n.sum() + s**2 / n2 + 2 * s
-
-        each = [optimize.minimize(printed, np.log(n), args=(k,), tol=1e-12).fun for k in range(5)]
-        assert median_chi2(n, w, v, n2) == pytest.approx(np.median(each), rel=1e-6, abs=1e-6)
+        assert median_chi2(n + 1, w, v, n2) == pytest.approx(
+            median_as_printed(n + 1, w, v, n2), rel=1e-6, abs=1e-6
+        )
 
 
 @pytest.mark.parametrize("name", STATISTICS)

@@ -8,6 +8,7 @@ from bayesfit.formulas.expression import Expr
 from bayesfit.native import Floats, Ints, Routine
 from bayesfit.prediction.kernels import generation
 from bayesfit.prediction.kernels.cache import kernel
+from bayesfit.prediction.kernels.generation import Columns
 from bayesfit.prediction.kernels.lanes import WIDTH
 
 
@@ -25,7 +26,7 @@ def block(count: int, size: int) -> Floats:
 
 def per_row(outputs: Sequence[Expr], columns: Floats) -> Routine:
     """A routine from parameters to one output column per expression, as long as the block's columns."""
-    return Routine(kernel(generation.per_row, tuple(outputs)), columns, columns.shape[1])
+    return Routine(kernel(generation.per_row, tuple(outputs)), Columns(columns, np.empty(0, np.int64)))
 
 
 def per_bin(outputs: Sequence[Expr], columns: Floats, offsets: Ints) -> Routine:
@@ -34,4 +35,14 @@ def per_bin(outputs: Sequence[Expr], columns: Floats, offsets: Ints) -> Routine:
     The block needs a vector's room after the last event.
     """
     address = kernel(generation.per_bin, tuple(outputs))
-    return Routine(address, columns, columns.shape[1], offsets, len(offsets) - 1)
+    return Routine(address, Columns(columns, offsets))
+
+
+def tile_sums(outputs: Sequence[Expr]) -> Routine:
+    """See `generation.tile_sums`."""
+    return Routine(kernel(generation.tile_sums, tuple(outputs)))
+
+
+def tile_rows(outputs: Sequence[Expr]) -> Routine:
+    """See `generation.tile_rows`."""
+    return Routine(kernel(generation.tile_rows, tuple(outputs)))

@@ -1,19 +1,20 @@
 """LLVM source for a loop over rows that evaluates some expressions.
 
-The expressions have numbered columns and parameters. Both kinds of loop are routines whose fields are
-the address of the columns and the length of one column, a whole number of vectors.
+The expressions have numbered columns and parameters. Each loop is a routine with a `Columns` context, but for
+those over tiles, which get their columns as an argument.
 """
 
-import math
-import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 
-from bayesfit.formulas.expression import Expr, walk
+from bayesfit.formulas.expression import Expr, column, walk
+from bayesfit.native import Ints, Matrix
+from bayesfit.native.records import word_of
 from bayesfit.prediction.kernels import elementary
+from bayesfit.prediction.kernels.instructions import MOST_IN_PLACE, called, is_long, operation
 from bayesfit.prediction.kernels.lanes import (
     DOUBLE,
     DOUBLES,
@@ -23,122 +24,43 @@ from bayesfit.prediction.kernels.lanes import (
     WORDS,
     Lanes,
     broadcast,
-    declared,
 )
 
 ENTRY = "kernel"
-_SIGNS = {
-    "less": "<",
-    "less_equal": "<=",
-    "greater": ">",
-    "greater_equal": ">=",
-    "equal": "==",
-    "not_equal": "!=",
-}
+FACTOR = column("factor")
+"""In a loop over tiles, one more column that comes as an argument of its own."""
+
+# With more parameters than registers, reading one again is cheaper than keeping it on the stack.
+_MOST_HELD_PARAMETERS = 16
 
 
-def _truth(x: Lanes, mask: Any) -> Lanes:
-    return x.choose(mask, 1, 0)
+class Columns(NamedTuple):
+    """The context of a loop."""
 
-
-def _remainder(a: Lanes, b: Lanes) -> Lanes:
-    rest = a.libm("fmod", b)
-    differ = a.builder.and_(rest.compare("!=", 0), a.builder.xor(rest.compare("<", 0), b.compare("<", 0)))
-    return rest.unless(differ, rest + b)
-
-
-def _floor_divide(a: Lanes, b: Lanes) -> Lanes:
-    rest = a.libm("fmod", b)
-    whole = ((a - rest) / b).intrinsic("rint") - _truth(a, _remainder(a, b).compare("!=", rest))
-    return whole.unless(b.compare("==", 0), a / b)
-
-
-def _extreme(sign: str) -> Callable[[Lanes, Lanes], Lanes]:
-    return lambda a, b: a.choose(a.builder.or_(a.compare(sign, b), a.compare("!=", a)), a, b)
-
-
-def _comparison(sign: str) -> Callable[[Lanes, Lanes], Lanes]:
-    return lambda a, b: _truth(a, a.compare(sign, b))
-
-
-_INSTRUCTIONS: dict[str, Callable[..., Lanes]] = {
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "negative": operator.neg,
-    "absolute": abs,
-    "remainder": _remainder,
-    "floor_divide": _floor_divide,
-    "gate": lambda a, b: (a * b).unless(a.builder.or_(a.compare("==", 0), b.compare("==", 0)), 0),
-    "where": lambda c, a, b: a.choose(c.compare("!=", 0), a, b),
-    "minimum": _extreme("<="),
-    "maximum": _extreme(">="),
-    "sign": lambda x: x.unless(x.compare(">", 0), 1).unless(x.compare("<", 0), -1),
-    "sqrt": lambda x: x.intrinsic("sqrt"),
-    "floor": lambda x: x.intrinsic("floor"),
-    "ceil": lambda x: x.intrinsic("ceil"),
-    "exp": elementary.exp,
-    "log": elementary.log,
-    "power": elementary.power,
-    "power_by_log": elementary.power,
-    "isnan": lambda x: _truth(x, x.compare("!=", x)),
-    "isfinite": lambda x: _truth(x, abs(x).compare("<", math.inf)),
-    "logical_not": lambda x: _truth(x, x.compare("==", 0)),
-    "logical_and": lambda a, b: _truth(a, a.builder.and_(a.compare("!=", 0), b.compare("!=", 0))),
-    "logical_or": lambda a, b: _truth(a, a.builder.or_(a.compare("!=", 0), b.compare("!=", 0))),
-    **{name: _comparison(sign) for name, sign in _SIGNS.items()},
-}
-
-
-# These take dozens of instructions each. Past a number of them, writing each out in place would make
-# compilation take minutes, so they become functions of the module.
-_LONG = {"exp", "log", "sin", "cos", "power", "power_by_log", "remainder", "floor_divide"}
-_MOST_IN_PLACE = 100
-
-
-def _is_long(node: Expr) -> bool:
-    if node.op == "power" and node.args[1].op == "constant":
-        return not (2 * node.args[1].value).is_integer()
-    return node.op in _LONG or (bool(node.args) and node.op not in _INSTRUCTIONS)
-
-
-def _operation(op: str, args: Sequence[Lanes]) -> Lanes:
-    if op in ("sin", "cos"):
-        return elementary.sin_and_cos(args[0])[op == "cos"]
-    if op in _INSTRUCTIONS:
-        return _INSTRUCTIONS[op](*args)
-    return args[0].libm(op.replace("arc", "a"), *args[1:])
-
-
-def _called(op: str, args: Sequence[Lanes]) -> Lanes:
-    builder = args[0].builder
-    function = declared(builder.module, f"lanes.{op}", DOUBLES, len(args))
-    if not function.blocks:
-        function.linkage = "internal"
-        function.attributes.add("nounwind")
-        inner = ir.IRBuilder(function.append_basic_block())
-        inner.ret(_operation(op, [Lanes(inner, arg) for arg in function.args]).value)
-    return Lanes(builder, builder.call(function, [arg.value for arg in args]))
+    block: Matrix
+    """A row for each column, as long as a whole number of vectors."""
+    offsets: Ints
+    """For a loop over bins, where each one's events begin, and the last one's end."""
 
 
 class _Writer:
     """One function under construction."""
 
-    def __init__(self, outputs: Sequence[Expr]) -> None:
+    def __init__(self, outputs: Sequence[Expr], arguments: Sequence[str]) -> None:
         self.module = ir.Module()
-        function = ir.Function(self.module, ir.FunctionType(DOUBLE, [WORD] * 3), ENTRY)
+        function = ir.Function(self.module, ir.FunctionType(DOUBLE, [WORD] * (1 + len(arguments))), ENTRY)
         function.attributes.add("nounwind")
         self.builder = ir.IRBuilder(function.append_basic_block())
-        self._context, self._parameters, self.out = function.args
-        self.columns, self.stride = self.field(1), self.field(2)
-        self._outputs, self._nodes = outputs, walk(outputs)
-        self._in_place = sum(map(_is_long, self._nodes)) <= _MOST_IN_PLACE
+        self._context, self.arguments = function.args[0], dict(zip(arguments, function.args[1:], strict=True))
+        # The derivatives go last to first, as the reverse sweep yields them, so that few wait at a time.
+        self._outputs, self.nodes = outputs, walk([outputs[0], *reversed(outputs)])
+        self._in_place = sum(map(is_long, self.nodes)) <= MOST_IN_PLACE
+        self._held = sum(node.op == "parameter" for node in self.nodes) <= _MOST_HELD_PARAMETERS
         self._values: dict[Expr, Lanes] = {}
         self._waves: dict[Expr, tuple[Lanes, Lanes]] = {}
-        for node in self._nodes:
+        for node in self.nodes:
             if not node.has_column:
-                self._values[node] = self._instruction(node, None)
+                self._values[node] = self._instruction(node, [self._values[arg] for arg in node.args])
 
     def pointer(self, address: Any, index: Any, kind: Any) -> Any:
         start = self.builder.inttoptr(address, WORD.as_pointer())
@@ -147,12 +69,18 @@ class _Writer:
     def load(self, address: Any, index: Any, kind: Any) -> Any:
         return self.builder.load(self.pointer(address, index, kind), align=8)
 
-    def store(self, value: Any, row: int, length: Any, index: Any) -> None:
-        place = self.builder.add(self.builder.mul(WORD(row), length), index)
-        self.builder.store(value, self.pointer(self.out, place, value.type), align=8)
+    def store(self, value: Any, address: Any, index: Any) -> None:
+        self.builder.store(value, self.pointer(address, index, value.type), align=8)
 
-    def field(self, index: int) -> Any:
-        return self.load(self._context, WORD(index), WORD)
+    def cell(self, row: int, length: Any, index: Any) -> Any:
+        return self.builder.add(self.builder.mul(WORD(row), length), index)
+
+    def array(self, name: str) -> tuple[Any, Any]:
+        """The address of one of the context's arrays, and its last dimension."""
+        first, dimensions = word_of(Columns, name), 2 if name == "block" else 1
+        return self.load(self._context, WORD(first), WORD), self.load(
+            self._context, WORD(first + dimensions), WORD
+        )
 
     @contextmanager
     def loop(self, start: Any, stop: Any, step: int, sums: list[Lanes]) -> Iterator[Any]:
@@ -177,33 +105,47 @@ class _Writer:
         builder.position_at_end(after)
         sums[:] = carried
 
-    def outputs_at(self, row: Any) -> list[Lanes]:
-        for node in self._nodes:
-            if node.has_column:
-                self._values[node] = self._instruction(node, row)
-        return [self._values[output] for output in self._outputs]
+    def outputs(self, place_of: Callable[[Any], tuple[Any, Any]]) -> Iterator[tuple[int, Lanes]]:
+        """Each output's number and value as soon as it is known, the first one first.
 
-    def _instruction(self, node: Expr, row: Any) -> Lanes:
-        builder, args = self.builder, [self._values[arg] for arg in node.args]
-        if not self._in_place and _is_long(node):
-            return _called(node.op, args)
+        `place_of` gives the address and the index at which a column has the rows in hand.
+        """
+        waiting = [*range(1, len(self._outputs)), 0]
+
+        def value(node: Expr) -> Lanes:
+            if node.op == "column":
+                return Lanes(self.builder, self.load(*place_of(node.value), DOUBLES))
+            return (
+                self._instruction(node, [])
+                if node.op == "parameter" and not self._held
+                else self._values[node]
+            )
+
+        known = {node for node in self.nodes if not node.has_column}
+        for node in self.nodes:
+            if node.has_column and node.op != "column":
+                self._values[node] = self._instruction(node, [value(arg) for arg in node.args])
+            known.add(node)
+            while waiting and self._outputs[waiting[-1]] in known:
+                yield waiting[-1], value(self._outputs[waiting.pop()])
+
+    def _instruction(self, node: Expr, args: Sequence[Lanes]) -> Lanes:
+        builder = self.builder
+        if not self._in_place and is_long(node):
+            return called(node.op, args)
         match node.op:
             case "constant":
                 return Lanes(builder, ir.Constant(DOUBLES, [node.value] * WIDTH))
             case "parameter":
-                return Lanes(
-                    builder, broadcast(builder, self.load(self._parameters, WORD(node.value), DOUBLE))
-                )
-            case "column":
-                place = builder.add(builder.mul(WORD(node.value), self.stride), row)
-                return Lanes(builder, self.load(self.columns, place, DOUBLES))
+                scalar = self.load(self.arguments["parameters"], WORD(node.value), DOUBLE)
+                return Lanes(builder, broadcast(builder, scalar))
             case "power" if node.args[1].op == "constant":
                 return elementary.constant_power(args[0], node.args[1].value)
             case "sin" | "cos":
                 if node.args[0] not in self._waves:
                     self._waves[node.args[0]] = elementary.sin_and_cos(args[0])
                 return self._waves[node.args[0]][node.op == "cos"]
-        return _operation(node.op, args)
+        return operation(node.op, args)
 
     def source(self) -> str:
         self.builder.ret(DOUBLE(0))
@@ -211,36 +153,104 @@ class _Writer:
 
 
 def per_row(outputs: Sequence[Expr]) -> str:
-    """A loop that writes each expression as a column of the output."""
-    writer = _Writer(outputs)
-    with writer.loop(WORD(0), writer.stride, WIDTH, []) as row:
-        for index, value in enumerate(writer.outputs_at(row)):
-            writer.store(value.value, index, writer.stride, row)
+    """A loop that writes each expression as a column of the output.
+
+    Columns −1, −2, … are read from behind the output's own, where the caller has put them.
+    """
+    writer = _Writer(outputs, ["parameters", "out"])
+    (block, stride), out = writer.array("block"), writer.arguments["out"]
+    with writer.loop(WORD(0), stride, WIDTH, []) as row:
+
+        def place_of(key: int) -> tuple[Any, Any]:
+            return (block if key >= 0 else out), writer.cell(
+                key if key >= 0 else len(outputs) - 1 - key, stride, row
+            )
+
+        for index, value in writer.outputs(place_of):
+            writer.store(value.value, out, writer.cell(index, stride, row))
     return writer.source()
 
 
 def per_bin(outputs: Sequence[Expr]) -> str:
-    """A loop over events sorted by bin, for a weight w followed by its derivatives d.
+    """A loop over events sorted by bin, for a weight w followed by a few derivatives d.
 
-    Two more fields give the address of the bins' offsets and the number of bins. The output has one column
-    each for Σw and Σw², then for Σd and Σ2wd of each derivative. It reads up to a vector past the last event.
+    The output has one column each for Σw and Σw², then for Σd and Σ2wd of each derivative. It reads up to a
+    vector past the last event.
     """
-    writer = _Writer(outputs)
-    builder, offsets, bins = writer.builder, writer.field(3), writer.field(4)
+    writer = _Writer(outputs, ["parameters", "out"])
+    builder, (block, stride), (offsets, edges) = (
+        writer.builder,
+        writer.array("block"),
+        writer.array("offsets"),
+    )
+    bins = builder.sub(edges, WORD(1))
     with writer.loop(WORD(0), bins, 1, []) as bin_index:
         start, stop = (writer.load(offsets, builder.add(bin_index, WORD(k)), WORD) for k in (0, 1))
         sums = [Lanes(builder, DOUBLES(None))] * (2 * len(outputs))
         with writer.loop(start, stop, WIDTH, sums) as row:
-            values = writer.outputs_at(row)
+            values = dict(writer.outputs(lambda key: (block, writer.cell(key, stride, row))))
             left = broadcast(builder, builder.sub(stop, row))
             inside = builder.icmp_signed("<", ir.Constant(WORDS, list(range(WIDTH))), left)
-            values = [value.choose(inside, value, 0) for value in values]
-            for index, value in enumerate(values):
+            values = {index: value.choose(inside, value, 0) for index, value in values.items()}
+            for index, value in values.items():
                 sums[2 * index] += value
                 sums[2 * index + 1] = value.fma(values[0], sums[2 * index + 1])
         for index, lanes in enumerate(sums):
             total = _across(lanes * 2 if index > 1 and index % 2 else lanes)
-            writer.store(total, index, bins, bin_index)
+            writer.store(total, writer.arguments["out"], writer.cell(index, bins, bin_index))
+    return writer.source()
+
+
+@contextmanager
+def _tile_loop(writer: _Writer) -> Iterator[tuple[Any, Iterator[tuple[int, Lanes]]]]:
+    """The row and the outputs there. A tile holds a vector of each column in turn, then the next rows' vectors."""
+    builder, given = writer.builder, writer.arguments
+    with writer.loop(WORD(0), given["rows"], WIDTH, []) as row:
+        first = builder.ptrtoint(
+            writer.pointer(given["tile"], builder.mul(row, given["columns"]), DOUBLE), WORD
+        )
+        yield (
+            row,
+            writer.outputs(
+                lambda key: (given["factor"], row) if key == FACTOR.value else (first, WORD(key * WIDTH))
+            ),
+        )
+
+
+def tile_sums(outputs: Sequence[Expr]) -> str:
+    """A loop over one tile, for a weight w followed by any number of derivatives d.
+
+    It replaces the factors by w. `out` gets Σw and Σw², then Σd and Σwd of each derivative, through `lanes`,
+    which is a vector for each of these, and is zero before and after.
+    """
+    writer = _Writer(outputs, ["parameters", "tile", "columns", "rows", "factor", "lanes", "out"])
+    builder, lanes = writer.builder, writer.arguments["lanes"]
+    with _tile_loop(writer) as (row, values):
+        for index, value in values:
+            if index == 0:
+                weight = value
+            places = WORD(2 * index * WIDTH), WORD((2 * index + 1) * WIDTH)
+            plain, product = (Lanes(builder, writer.load(lanes, place, DOUBLES)) for place in places)
+            writer.store((plain + value).value, lanes, places[0])
+            writer.store(value.fma(weight, product).value, lanes, places[1])
+        writer.store(weight.value, writer.arguments["factor"], row)
+    with writer.loop(WORD(0), WORD(2 * len(outputs)), 1, []) as index:
+        place = builder.mul(index, WORD(WIDTH))
+        writer.store(
+            _across(Lanes(builder, writer.load(lanes, place, DOUBLES))), writer.arguments["out"], index
+        )
+        writer.store(DOUBLES(None), lanes, place)
+    return writer.source()
+
+
+def tile_rows(outputs: Sequence[Expr]) -> str:
+    """A loop over one tile that writes each expression as a row of `out`, as long as the tile."""
+    writer = _Writer(outputs, ["parameters", "tile", "columns", "rows", "factor", "out"])
+    with _tile_loop(writer) as (row, values):
+        for index, value in values:
+            writer.store(
+                value.value, writer.arguments["out"], writer.cell(index, writer.arguments["rows"], row)
+            )
     return writer.source()
 
 

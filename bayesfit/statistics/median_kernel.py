@@ -1,4 +1,4 @@
-"""Gagunashvili's statistic for a histogram against a weighted one: the median and all-bins forms.
+"""The fast kernels of the median and all-bins statistics, which `median.py` defines.
 
 With data n, precisions q = n/var(n), simulated sums W and V, and r = W/V, the statistic without bin k is
 
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from bayesfit.native import EntryPoint, Floats, Ints, compiled
-from bayesfit.statistics.base import Statistic, is_possible, unpack
+from bayesfit.statistics.base import is_possible, unpack
 
 # Rows of the work array. Leaving a bin out sets its KEPT to zero, so that loops have no branch.
 N, Q, W, R, KEPT, U = range(6)
@@ -50,6 +50,9 @@ def _work_array(counts: Floats, precision: Floats, sumw: Floats, sumw2: Floats) 
 def _equations(work: Floats, totals: Floats, x: float, y: float) -> tuple[float, ...]:
     """Fill in u at (x, y) = (log α, log β); return the two conditions for a minimum and their Jacobian."""
     alpha, beta, t = math.exp(x), math.exp(y), math.exp((y - x) / 2)
+    # With ν = μ = u: s = Σqu, d = Σqn²/u, a = Σru and b = Σ rW²/u, so that s₁ = √(sd) − Σqn and s₂ = √(ab) − ΣrW.
+    # sx, sy and so on are their derivatives by x and y, through ∂ln u/∂x = e and ∂ln u/∂y = −f.
+    # `away` is Σ r(W − tu)²/u, from which s₂ follows without cancellation, and `total` is Σqn.
     s = d = a = b = sx = dx = ax = bx = sy = dy = ay = by = away = total = 0.0
     n, q, w, r, kept, out = work[N], work[Q], work[W], work[R], work[KEPT], work[U]
     for i in range(len(n)):
@@ -181,8 +184,10 @@ def _bounds(work: Floats, totals: Floats, solution: Any) -> tuple[Floats, Floats
         all_curvature += curvatures[i]
     for i in range(len(n)):
         slope = abs(all_slope - slopes[i])
-        room = all_curvature * (1 - _ROUNDING) - curvatures[i] - 2 * slope
-        lower[i] = max(lower[i] - 0.5 * slope**2 / room - _ROUNDING * value, 0.0) if room > 0 else 0.0
+        curvature = all_curvature * (1 - _ROUNDING) - curvatures[i] - 2 * slope
+        lower[i] = (
+            max(lower[i] - 0.5 * slope**2 / curvature - _ROUNDING * value, 0.0) if curvature > 0 else 0.0
+        )
         upper[i] = max(upper[i], 0.0) + _ROUNDING * value
     return lower, upper
 
@@ -247,15 +252,23 @@ def _middle_bins(work: Floats, totals: Floats, whole: Any) -> tuple[int, int]:
 
 
 @compiled
-def _evaluate(context: int, inputs: int, outputs: int, median: bool) -> float:
-    counts, precision, sumw, sumw2, totals, gradient = unpack(context, inputs, outputs)
+def median_of(
+    counts: Floats,
+    precisions: Floats,
+    sumw: Floats,
+    sumw2: Floats,
+    totals: Floats,
+    leave_one_out: bool,
+    gradient: Floats,
+) -> float:
+    """X̂², or the all-bins form unless `leave_one_out`. Its derivatives by W and V are added to `gradient`."""
     if not is_possible(sumw, sumw2):
         return np.inf
-    work, factor = _work_array(counts, precision, sumw, sumw2)
+    work, factor = _work_array(counts, precisions, sumw, sumw2)
     whole = _solve(work, totals, np.int64(-1), 0.0, 0.0)
     if not whole[0] < np.inf:
         return np.inf
-    if not median:
+    if not leave_one_out:
         _add_gradient(work, totals, whole, factor, 1.0, gradient)
         return whole[0]
     middle = _middle_bins(work, totals, whole)
@@ -281,14 +294,12 @@ def every_leave_one_out(
 
 
 @EntryPoint
-def _median(context: int, inputs: int, outputs: int) -> float:
-    return _evaluate(context, inputs, outputs, np.bool_(True))
+def median(context: int, inputs: int, outputs: int) -> float:
+    data, sumw, sumw2, gradient = unpack(context, inputs, outputs)
+    return median_of(data.counts, data.precisions, sumw, sumw2, data.totals, np.bool_(True), gradient)
 
 
 @EntryPoint
-def _all_bins(context: int, inputs: int, outputs: int) -> float:
-    return _evaluate(context, inputs, outputs, np.bool_(False))
-
-
-MEDIAN = Statistic("median", _median, lost_dof=2, smooth="all-bins")
-ALL_BINS = Statistic("all-bins", _all_bins, lost_dof=1, smooth="all-bins")
+def all_bins(context: int, inputs: int, outputs: int) -> float:
+    data, sumw, sumw2, gradient = unpack(context, inputs, outputs)
+    return median_of(data.counts, data.precisions, sumw, sumw2, data.totals, np.bool_(False), gradient)

@@ -1,0 +1,1 @@
+"""Outside measurements of parameters: one module for each kind."""

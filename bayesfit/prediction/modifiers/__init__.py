@@ -1,0 +1,1 @@
+"""What changes a sample after its fold: one module for each effect."""
