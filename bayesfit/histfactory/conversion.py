@@ -71,13 +71,14 @@ def from_histfactory(workspace: Any, *, patch: Any = None, measurement: str | No
     observable = "bin"
     while observable in sets:
         observable += "_"
+    counts: dict[str, Any] = {
+        name: _counts(name, item) for name, item in sets.items() if item.factors is not None
+    }
     with within(f"In {document.document}"):
         model = Model(
             {name: _channel(region, name, observable, sets) for name, region in checked.regions.items()},
             parameters={name: _parameter(item) for name, item in sets.items()},
-            constraints={
-                name: _counts(name, item) for name, item in sets.items() if item.factors is not None
-            },
+            constraints=counts,
             statistic="poisson",
         )
     statistical = frozenset(

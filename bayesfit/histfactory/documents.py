@@ -105,10 +105,8 @@ class Entry:
 
 
 def is_workspace(path: PathLike) -> bool:
-    """Whether a file is meant as a workspace and not as an analysis file: it is JSON, by name or by content."""
+    """Whether a file is meant as a workspace and not as an analysis file: it is JSON."""
     file = Path(path)
-    if ".json" in [suffix.lower() for suffix in file.suffixes[-2:]] and file.suffix.lower() != ".toml":
-        return True
     try:
         kind = format_of(file) if file.is_file() else None
         head = (
@@ -116,8 +114,8 @@ def is_workspace(path: PathLike) -> bool:
         )
     except (InputError, StopIteration):
         return False
-    # No TOML starts with a brace. The bytes skipped are spaces and those of any byte-order mark.
-    return head.lstrip(b"\0\t\n\r \xef\xbb\xbf\xfe\xff").startswith(b"{")
+    # No TOML starts with a brace. The bytes dropped are spaces and those of wide encodings and their marks.
+    return head.translate(None, b"\0\t\n\r \xef\xbb\xbf\xfe\xff").startswith((b"{", b"[{"))
 
 
 def from_memory(given: Any, name: str) -> Entry:

@@ -62,8 +62,6 @@ def read_workspace(document: Entry, measurement: str | None) -> Workspace:
                 f"The channel {name!r} has no observation. {suggest(name, observations)}"
             )
         regions[name] = _region(channel, observations[name], notes)
-    if unused := [name for name in observations if name not in channels]:
-        notes.append(f"The observations {listed(unused)} belong to no channel, and are ignored.")
 
     measurements = fields["measurements"].named("measurement")
     if measurement is None:

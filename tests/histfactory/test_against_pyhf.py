@@ -106,8 +106,11 @@ def assert_agrees(model, workspace, rng, points, spread):
     differences = []
     for point in (start + widths * rng.normal(size=(points, len(start)))).clip(low, high):
         theirs = pyhf.infer.mle.twice_nll(point, data, reference)[0]
+        ours = model.cost(dict(zip(config.par_names, point, strict=True)))
         if (reference.expected_actualdata(point) > 0).all():
-            differences.append(model.cost(dict(zip(config.par_names, point, strict=True))) - theirs)
+            differences.append(ours - theirs)
+        else:
+            assert ours == np.inf
     assert len(differences) > points / 2
     assert np.ptp(differences) < 1e-8
 

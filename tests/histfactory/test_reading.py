@@ -11,6 +11,7 @@ import pytest
 
 import bayesfit as bf
 from bayesfit.histfactory import from_histfactory, is_workspace
+from bayesfit.loading import load
 from bayesfit.model import input_files
 
 BACKGROUND = "/channels/0/samples/1"
@@ -155,7 +156,7 @@ def test_any_damage_gives_a_model_or_an_input_error(workspace):
 def test_files(name, encode, workspace, tmp_path):
     (tmp_path / name).write_bytes(encode("\n " + json.dumps(workspace)))
     assert is_workspace(tmp_path / name)
-    assert expected(bf.load(tmp_path / name)) == [55, 69]
+    assert expected(load(tmp_path / name)) == [55, 69]
 
 
 @pytest.mark.parametrize(
@@ -181,7 +182,6 @@ def test_an_analysis_file_is_no_workspace(tmp_path):
 
 
 def test_pyhf_is_not_needed(workspace):
-    program = (
-        f"import sys, bayesfit; sys.modules['pyhf'] = None; print(bayesfit.from_histfactory({workspace}).poi)"
-    )
+    program = "import sys; sys.modules['pyhf'] = None; from bayesfit.histfactory import from_histfactory; "
+    program += f"print(from_histfactory({workspace}).poi)"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "mu\n"
