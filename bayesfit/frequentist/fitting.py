@@ -4,26 +4,25 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+from iminuit import Minuit
 
 from bayesfit import progress
-from bayesfit.display import probability, resolution, rounded
-from bayesfit.errors import InputError, listed
+from bayesfit.errors import InputError
 from bayesfit.frequentist import minos
-from bayesfit.frequentist.derived import derived_interval
-from bayesfit.frequentist.result import FitResult, Interval
+from bayesfit.frequentist.derived import derived_set
+from bayesfit.frequentist.notes import chance_at, close_minima, faults_of, interval_notes, minimum_notes
+from bayesfit.frequentist.result import CovarianceMatrix, FitResult, Interval
+from bayesfit.inputs import gathered
 from bayesfit.model import BuiltModel, Model, built_of, derived_of, reading_notes
 from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats
-from bayesfit.optimize.intervals import Solution, solve, suspected_runaways
-from bayesfit.optimize.profile import End
+from bayesfit.optimize.intervals import ConfidenceSet, Solution, solve, suspected_runaways
+from bayesfit.optimize.profile import LOWER, is_artefact
 from bayesfit.optimize.search import Landscape, search
-from bayesfit.statistics.distribution import ONE_SIGMA, p_value, threshold
+from bayesfit.statistics.distribution import ONE_SIGMA, threshold
 
-NEAR = 4.0
-"""A second minimum this close to the lowest is reported."""
+__all__ = ["asked_for", "faults_of", "fit", "solved"]
 
-_POOR_FIT = 0.01
-_NO_EVENTS = 1e-6
 _WORTH_THREADS = 100_000
 
 
@@ -44,12 +43,22 @@ def fit(
     cl
         The intervals' confidence level.
     intervals
-        Which parameters get one: all, none, or those named.
+        Which parameters get one: all, none, or those named. A vector's name stands for its elements.
     start
         Start values in place of the model's. Restarts are spread over the bounds in any case.
     derived
         Formulas of the parameters by name, such as `{"ratio": "a / b"}`, which get intervals too. They
         are added to those of the model.
+
+    Returns
+    -------
+    FitResult
+        The lowest minimum at which the simulation is not blind. Check its `valid` and `notes`.
+
+    Raises
+    ------
+    InputError
+        If a name is unknown, a start value lies outside its bounds, or a prediction is not positive there.
 
     Examples
     --------
@@ -63,64 +72,71 @@ def fit(
     asked = asked_for(built, intervals, list(quantities))
     if intervals is False and derived:
         asked = list(derived)
-    names = [name for name in asked if name in built.free and name not in built.measurability.unmeasurable]
+    measurable = set(built.free).difference(built.measurability.unmeasurable)
+    names = [name for name in asked if name in measurable]
     with progress.task("Searching for the minimum"):
         landscape = search(problem_of(built, _start(built, start)))
-    threads = built.events_per_evaluation > _WORTH_THREADS and not built.calls_python
-    solution = solved(built, landscape, names, rise, threads=threads)
-
-    minuit = None
-    if len(landscape.problem.free):
-        minuit, reached = minos.migrad(built, solution.landscape)
-        if reached.value < solution.landscape.best.value - 5e-3:
-            solution = solved(built, search(landscape.problem, [reached.x]), names, rise, threads=threads)
-            minuit, _ = minos.migrad(built, solution.landscape)
-    landscape = solution.landscape
-    values, found = built.named(landscape.best.x), {}
-    ends = {name: solution.ends[built.space.names.index(name)] for name in names}
-    with progress.task("Running MINOS", len(names)) as advance:
-        for name, pair in ends.items():
-            if all(end.kind != "failed" for end in pair):
-                positions = minos.confirmed_minos(minuit, name, values[name], pair, None if rise == 1 else cl)
-                found[name] = interval_from(pair, positions)
-            advance()
-    if minuit is not None:
-        rejected = [name for name in names if name not in found or found[name].method != "minos"]
-        minuit = minos.left_at_minimum(minuit, built, landscape, rejected)
+    solution, minuit = _solved_with_migrad(built, landscape, names, rise)
+    landscape, best = solution.landscape, solution.landscape.best
+    sets = {
+        name: ConfidenceSet(solution.ends[index], solution.segments[index])
+        for name, index in zip(names, built.space.indices(names).tolist(), strict=True)
+    }
+    by_minos = minos.confirmed(minuit, built, landscape, sets, None if rise == 1 else cl) if minuit else {}
 
     notes, estimates = list[str](), {}
     for name, quantity in quantities.items():
-        if math.isfinite(estimate := quantity.value(landscape.best.x)):
+        if math.isfinite(estimate := quantity.value(best.x)):
             estimates[name] = estimate
-        if name in asked and (own := derived_interval(landscape, quantity, rise, notes)):
-            ends[name] = own
-            if all(end.kind != "failed" for end in own):
-                found[name] = interval_from(own, None)
-
+        if name in asked and (own := derived_set(landscape, quantity, rise, notes)):
+            sets[name] = own
+    ends = {name: own.ends for name, own in sets.items()}
     faults = faults_of(built, solution, ends)
-    faults += built.compression_faults(
-        [landscape.best.x, *(end.point.x for pair in ends.values() for end in pair)]
-    )
-    others = [other for other in landscape.others if other.value < landscape.best.value + NEAR]
-    chance = p_value(landscape.best.value, built.ndof)
-    notes += _minimum_notes(built, landscape, chance) + _interval_notes(built, landscape, ends, rise)
+    faults += built.compression_faults([best.x, *(end.point.x for pair in ends.values() for end in pair)])
+    notes += minimum_notes(built, landscape)
+    covariance = _covariance(built, landscape, notes)
+    notes += interval_notes(landscape, sets)
+    free = set(built.free)
     return FitResult(
-        values,
-        found,
+        built.named(best.x),
+        {
+            name: _interval(own, by_minos.get(name))
+            for name, own in sets.items()
+            if all(end.kind != "failed" for end in own.ends)
+        },
         cl,
-        landscape.best.value,
-        built.statistic.name,
+        built.tested(best.x),
+        built.statistic_name,
         built.ndof,
-        chance,
+        chance_at(built, best.x),
         not faults,
-        [*faults, *notes, *built.notes(landscape.best.x), *reading_notes(model)],
-        _covariance(built, landscape),
-        fixed=tuple(name for name in values if name not in built.free),
+        gathered([*faults, *notes, *built.notes(best.x), *reading_notes(model)]),
+        covariance,
+        fixed=tuple(name for name in built.parameters if name not in free),
         derived=estimates,
         formulas={name: quantity.formula for name, quantity in quantities.items()},
-        other_minima=[(other.value, built.named(other.x)) for other in others],
+        other_minima=[(other.value, built.named(other.x)) for other in close_minima(landscape)],
         minuit=minuit,
+        cost=best.value,
+        constrained=tuple(built.constraints),
+        expected=built.is_asimov,
     )
+
+
+def _solved_with_migrad(
+    built: BuiltModel, landscape: Landscape, names: Sequence[str], rise: float
+) -> tuple[Solution, Minuit | None]:
+    """The confidence sets, around a minimum that MIGRAD cannot improve on."""
+    threads = built.events_per_evaluation > _WORTH_THREADS and not built.calls_python
+    solution = solved(built, landscape, names, rise, threads=threads)
+    if not len(landscape.problem.free):
+        return solution, None
+    minuit, reached = minos.migrad(built, landscape := solution.landscape)
+    if reached.value < landscape.best.value - LOWER and not is_artefact(landscape, reached):
+        again = search(landscape.problem, [reached.x, landscape.best.x], depth=landscape.depth)
+        solution = solved(built, again, names, rise, threads=threads)
+        minuit, _ = minos.migrad(built, solution.landscape)
+    return solution, minuit
 
 
 def asked_for(built: BuiltModel, intervals: bool | Sequence[str], derived: Sequence[str] = ()) -> list[str]:
@@ -131,51 +147,28 @@ def asked_for(built: BuiltModel, intervals: bool | Sequence[str], derived: Seque
     if not isinstance(intervals, Iterable):
         raise InputError(f"intervals is True, False or a list of names, not {intervals!r}.")
     names = [intervals] if isinstance(intervals, str) else list(intervals)
-    built.require_known([name for name in names if name not in derived], "intervals")
-    return [name for name in known if name in names]
+    parameters = built.expanded([name for name in names if name not in derived])
+    built.require_known(parameters, "intervals")
+    wanted = {*names, *parameters}
+    return [name for name in known if name in wanted]
 
 
 def solved(
     built: BuiltModel, landscape: Landscape, names: Sequence[str], rise: float, *, threads: bool = False
 ) -> Solution:
-    """The profile ends for the named parameters, and for any that seem to have run away."""
+    """The confidence sets for the named parameters, and for any that seem to have run away."""
     entangled = built.space.indices(built.measurability.entangled)
     suspects = [place for place in suspected_runaways(landscape) if place not in entangled]
     indices = list(dict.fromkeys([*built.space.indices(names).tolist(), *suspects]))
     return solve(landscape, indices, rise, threads=threads)
 
 
-def interval_from(ends: tuple[End, End], by_minos: Sequence[float] | None) -> Interval:
-    lower, upper = by_minos or [end.position for end in ends]
-    at_lower, at_upper = (end.kind in ("bound", "wall") for end in ends)
-    return Interval(float(lower), float(upper), "minos" if by_minos else "profile", (at_lower, at_upper))
-
-
-def faults_of(built: BuiltModel, solution: Solution, ends: Mapping[str, tuple[End, End]]) -> list[str]:
-    """Why the fit cannot be trusted; nothing if it can."""
-    faults = []
-    if not (solution.landscape.converged and solution.consistent):
-        faults.append(
-            "The fit failed: the search kept finding lower points. Try other start values or narrower bounds."
-        )
-    if runaways := [built.space.names[place] for place in solution.runaways()]:
-        faults.append(
-            f"The fit failed: the cost has no minimum, but levels off or falls as {listed(runaways)} "
-            "runs to infinity. Give bounds, or use another parametrisation."
-        )
-    if failed := [name for name, pair in ends.items() if any(end.kind == "failed" for end in pair)]:
-        faults.append(
-            f"The fit failed to find the interval of {listed(failed)}: the profile jumps across the threshold."
-        )
-    for channel in built.channels.values() if len(solution.landscape.problem.free) else ():
-        sumw, sumw2 = channel.predicted(solution.landscape.best.x)
-        # The statistic trusts a bin by its effective events, so weights that cancel excuse it from its data.
-        if (cancelled := (sumw**2 < _NO_EVENTS * sumw2) & (channel.counts > 0)).any():
-            faults.append(
-                f"The fit failed: its minimum lies where the weights in {channel.describe(int(cancelled.argmax()))} of "
-                f"channel {channel.name!r} cancel, which the statistic rewards. Give bounds that keep weights positive."
-            )
-    return faults
+def _interval(found: ConfidenceSet, by_minos: Sequence[float] | None) -> Interval:
+    own = tuple(float(end.position) for end in found.ends)
+    lower, upper = map(float, by_minos or own)
+    at_lower, at_upper = (end.kind in ("bound", "wall") for end in found.ends)
+    segments = tuple((lower, upper) if segment == own else segment for segment in found.segments)
+    return Interval(lower, upper, "minos" if by_minos else "profile", (at_lower, at_upper), segments)
 
 
 def _start(built: BuiltModel, start: Mapping[str, float] | None) -> Floats | None:
@@ -192,65 +185,13 @@ def _start(built: BuiltModel, start: Mapping[str, float] | None) -> Floats | Non
     return vector
 
 
-def _covariance(built: BuiltModel, landscape: Landscape) -> dict[str, dict[str, float]] | None:
-    if landscape.covariance is None or built.measurability.unmeasurable or not built.free:
+def _covariance(built: BuiltModel, landscape: Landscape, notes: list[str]) -> CovarianceMatrix | None:
+    if built.measurability.unmeasurable or not built.free:
         return None
-    rows = (0.5 * (landscape.covariance + landscape.covariance.T)).tolist()
-    return {name: dict(zip(built.free, row, strict=True)) for name, row in zip(built.free, rows, strict=True)}
-
-
-def _minimum_notes(built: BuiltModel, landscape: Landscape, chance: float | None) -> list[str]:
-    best, problem, names = landscape.best, landscape.problem, built.space.names
-    sigmas = {int(j): float(np.sqrt(landscape.metric[i, i])) for i, j in enumerate(problem.free)}
-    notes = []
-    for other in landscape.others:
-        if other.value < best.value + NEAR:
-            where = ", ".join(f"{names[j]} = {rounded(other.x[j], sigma)}" for j, sigma in sigmas.items())
-            notes.append(
-                f"There is a second minimum, only {max(other.value - best.value, 0):.2f} above the lowest, at {where}. "
-                "The intervals are those around the lowest."
-            )
-    for j in problem.free:
-        if best.x[j] in problem.bounds[:, j]:
-            notes.append(
-                f"{names[j]!r} is at its bound {best.x[j]:g}. Near a bound an interval's coverage is only "
-                "approximate; feldman_cousins gives one from toys."
-            )
-    if landscape.covariance is None and built.free and not built.measurability.unmeasurable:
+    if landscape.covariance is None:
         notes.append(
             "There is no covariance, because the cost does not curve upwards in every direction at the minimum. "
             "The intervals do not depend on it."
         )
-    if chance is not None and chance < _POOR_FIT:
-        notes.append(
-            f"The p-value is {probability(chance)}: the model describes the data poorly, so the intervals mean little."
-        )
-    return notes
-
-
-def _interval_notes(
-    built: BuiltModel, landscape: Landscape, ends: Mapping[str, tuple[End, End]], rise: float
-) -> list[str]:
-    notes, below = [], [other for other in landscape.others if other.value < landscape.best.value + rise]
-    for name, (lower, upper) in ends.items():
-        error = resolution(lower.position, upper.position)
-        again = [end.returns_at for end in (lower, upper) if end.returns_at is not None]
-        if name in built.parameters:
-            indices = (other.x[built.space.names.index(name)] for other in below)
-            again += [place for place in indices if not lower.position <= place <= upper.position]
-        if again:
-            notes.append(
-                f"The profile of {name!r} comes down below the threshold again outside its interval, near "
-                f"{' and '.join(rounded(place, error) for place in again)}."
-            )
-        for side, end in (("lower", lower), ("upper", upper)):
-            if end.kind == "open":
-                notes.append(
-                    f"The interval of {name!r} has no {side} end: the profile never reaches the threshold."
-                )
-            if end.kind == "wall":
-                notes.append(
-                    f"The {side} end of {name!r} is where a bin's prediction stops being positive, "
-                    "not a crossing of the threshold."
-                )
-    return notes
+        return None
+    return CovarianceMatrix(built.free, 0.5 * (landscape.covariance + np.transpose(landscape.covariance)))

@@ -3,22 +3,26 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from iminuit import Minuit
 
+from bayesfit import progress
 from bayesfit.frequentist.cost import MinuitCost
 from bayesfit.model import BuiltModel
 from bayesfit.native import Floats
+from bayesfit.optimize.intervals import ConfidenceSet, Ends
 from bayesfit.optimize.problem import Point
-from bayesfit.optimize.profile import End
+from bayesfit.optimize.profile import LOWER, End
 from bayesfit.optimize.search import Landscape
 
 # A share of the distance from the minimum. The cost there is then right to about twice as much.
 _AGREEMENT = 0.004
+_MOST_PARAMETERS = 400
+"""Beyond this, Minuit's own linear algebra takes far longer than the whole fit, and it is not run."""
 
 
 @contextmanager
@@ -51,24 +55,37 @@ def _curvatures(built: BuiltModel, landscape: Landscape) -> Callable[..., Floats
 
 def migrad(built: BuiltModel, landscape: Landscape) -> tuple[Minuit, Point]:
     """MIGRAD's result from the minimum of the search, and where it ended."""
-    indices, count = built.space.indices(built.free), len(built.free)
+    problem, indices, count = landscape.problem, built.space.indices(built.free), len(built.free)
     # Differences average over small kinks, which suits MINOS, but cost two evaluations per parameter.
-    by_differences = landscape.problem.rough and count <= 4
+    by_differences = problem.rough and count <= 4
     options: dict[str, Any] = {"grad": False} if by_differences else {"g2": _curvatures(built, landscape)}
     with _quiet():
         minuit = Minuit(MinuitCost(built), *landscape.best.x[indices], **options)
         _place(minuit, built, landscape)
         for name in built.measurability.inert:
             minuit.fixed[name] = True
-        minuit.strategy = 0 if landscape.problem.rough and not by_differences else 1
-        minuit.migrad(ncall=100 + 40 * count + 2 * count**2, iterate=1)
+        minuit.strategy = 0 if problem.many or (problem.rough and not by_differences) else 1
+        if count <= _MOST_PARAMETERS:
+            minuit.migrad(ncall=100 + 40 * count + 2 * count**2, iterate=1)
     x = landscape.best.x.copy()
     x[indices] = minuit.values
-    return minuit, landscape.problem.at(x)
+    return minuit, problem.at(x)
 
 
-def confirmed_minos(
-    minuit: Minuit, name: str, estimate: float, ends: tuple[End, End], cl: float | None
+def _yardstick(landscape: Landscape, index: int, end: End) -> float:
+    """The distance from the minimum to an end; less where the profile is steeper there than a parabola."""
+    problem, gradient = landscape.problem, np.empty(len(end.point.x))
+    distance, rise = (
+        abs(end.position - landscape.best.x[index]),
+        problem.guide(end.point.x, gradient) - landscape.best.value,
+    )
+    if problem.rough or problem.walled or not gradient[index]:
+        return distance
+    return min(distance, 4 * rise / abs(gradient[index]))
+
+
+def _confirmed_ends(
+    minuit: Minuit, landscape: Landscape, name: str, index: int, ends: Ends, cl: float | None
 ) -> list[float] | None:
     """MINOS's two ends, if it has them and they are where the profile crosses the threshold."""
     if not minuit.valid or any(end.kind not in ("crossing", "bound") for end in ends):
@@ -83,17 +100,36 @@ def confirmed_minos(
     pairs = list(zip(positions, ends, strict=True))
     if found.is_valid and all(
         abs(position - end.position)
-        <= _AGREEMENT * (span if end.kind == "bound" else abs(end.position - estimate))
+        <= _AGREEMENT * (span if end.kind == "bound" else _yardstick(landscape, index, end))
         for position, end in pairs
     ):
         return [end.position if end.kind == "bound" else position for position, end in pairs]
     return None
 
 
-def left_at_minimum(minuit: Minuit, built: BuiltModel, landscape: Landscape, rejected: list[str]) -> Minuit:
-    """The Minuit object to hand out: at the reported values, without errors that a kink has spoiled."""
-    for name in rejected:
-        minuit.merrors.pop(name, None)
-    if landscape.problem.rough:
+def confirmed(
+    minuit: Minuit,
+    built: BuiltModel,
+    landscape: Landscape,
+    sets: Mapping[str, ConfidenceSet],
+    cl: float | None,
+) -> dict[str, list[float]]:
+    """MINOS's ends where the profile confirms them. Among many parameters it runs for the unconstrained ones.
+
+    The Minuit object is left at the reported values, without errors that a kink or a wall has spoiled.
+    """
+    problem, found = landscape.problem, {}
+    spared = built.constraints if problem.many else {}
+    names = [name for name in sets if name not in spared]
+    with progress.task("Running MINOS", len(names)) as advance:
+        for name, index in zip(names, built.space.indices(names).tolist(), strict=True):
+            if positions := _confirmed_ends(minuit, landscape, name, index, sets[name].ends, cl):
+                found[name] = positions
+            else:
+                minuit.merrors.pop(name, None)
+            advance()
+    ended = landscape.best.x.copy()
+    ended[built.space.indices(built.free)] = minuit.values
+    if problem.rough or not abs(problem.at(ended).value - landscape.best.value) < LOWER:
         _place(minuit, built, landscape)
-    return minuit
+    return found

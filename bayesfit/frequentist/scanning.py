@@ -10,20 +10,27 @@ import numpy as np
 
 from bayesfit import progress
 from bayesfit.display import Block, Displayed, Grid, percent
-from bayesfit.errors import InputError
-from bayesfit.frequentist.fitting import faults_of, solved
-from bayesfit.model import BuiltModel, Model, built_of
+from bayesfit.errors import InputError, listed
+from bayesfit.frequentist.fitting import solved
+from bayesfit.frequentist.notes import BLIND, REMEDY_FOR_BLINDNESS, faults_of, minimum_notes
+from bayesfit.frequentist.result import EXPECTED
+from bayesfit.inputs import gathered
+from bayesfit.model import BuiltModel, Model, built_of, reading_notes
 from bayesfit.model.problem import problem_of
-from bayesfit.native import Floats
-from bayesfit.optimize.profile import Profile, find_end
-from bayesfit.optimize.search import Landscape, search
-from bayesfit.optimize.surface import surface
+from bayesfit.native import Floats, Ints
+from bayesfit.optimize.grid import axis_over, regions_of
+from bayesfit.optimize.profile import LOWER, Profile
+from bayesfit.optimize.search import DEPTH, search
+from bayesfit.optimize.surface import Surface, surface
 from bayesfit.statistics.distribution import ONE_SIGMA, threshold
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _POINTS = {1: 61, 2: 31}
+_MOST_SPANS = 3
+_MARGIN = 0.6
+"""How far the grid reaches past the widest region, in standard deviations."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,13 +40,16 @@ class Scan(Displayed):
     Attributes
     ----------
     axes
-        The grid's values, by parameter.
+        The grid's values, by parameter. They are evenly spaced, unless they span decades or separate regions.
+    logarithmic
+        The names of the axes that span decades.
     rise
-        The profile above the minimum, with one dimension for each axis.
+        The profile above the minimum, with one dimension for each axis. It is infinite where a prediction is
+        negative, and where an artefact of a blind simulation was set aside.
     levels
         For each confidence level, the rise at the edge of its region.
-    values, statistic
-        The best fit, and the cost there.
+    values, statistic, cost, expected
+        The best fit, as in `FitResult`.
     labels
         The scanned parameters' labels.
     valid, notes
@@ -54,6 +64,13 @@ class Scan(Displayed):
     labels: dict[str, str]
     valid: bool
     notes: list[str]
+    cost: float = math.nan
+    logarithmic: tuple[str, ...] = ()
+    expected: bool = False
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.cost):
+            object.__setattr__(self, "cost", self.statistic)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each point of the grid: the scanned parameters, then the rise."""
@@ -66,16 +83,22 @@ class Scan(Displayed):
         rows = []
         for cl, rise in self.levels.items():
             inside = zip(self.axes.values(), np.nonzero(self.rise <= rise), strict=True)
-            spans = [
-                f"{axis[at].min():.4g} to {axis[at].max():.4g}" if len(at) else "" for axis, at in inside
-            ]
-            rows.append([percent(cl), f"{rise:.3f}", *spans])
+            rows.append([percent(cl), f"{rise:.3f}", *(_spans(axis, indices) for axis, indices in inside)])
         best = ", ".join(f"{name} = {self.values[name]:.4g}" for name in self.axes)
-        return [
+        text = (
             f"Profile on {' × '.join(str(len(axis)) for axis in self.axes.values())} points; the minimum is "
-            f"{self.statistic:.2f} at {best}. The grid points inside each region span:",
-            Grid(["level", "rise", *self.axes], rows),
-        ]
+            f"{self.cost:.2f} at {best}. The grid points inside each region span:"
+        )
+        return [f"{EXPECTED} {text}" if self.expected else text, Grid(["level", "rise", *self.axes], rows)]
+
+
+def _spans(axis: Floats, indices: Ints) -> str:
+    """The unbroken runs among some points of an axis."""
+    indices = np.unique(indices)
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1) if len(indices) else []
+    if len(runs) > _MOST_SPANS:
+        return f"{axis[indices[0]]:.4g} to {axis[indices[-1]]:.4g}, in {len(runs)} pieces"
+    return ", ".join(f"{axis[run[0]]:.4g} to {axis[run[-1]]:.4g}" for run in runs)
 
 
 def scan(
@@ -99,7 +122,18 @@ def scan(
     points
         Along each axis; by default 61 for one parameter and 31 for two.
     ranges
-        `(low, high)` by name. By default the grid reaches a little past the widest region.
+        `(low, high)` by name. By default the grid reaches a little past the widest region, and covers
+        every minimum inside it. A range over decades gets logarithmic steps if even ones would miss a region.
+
+    Returns
+    -------
+    Scan
+        With the notes that `fit` has on the minimum.
+
+    Raises
+    ------
+    InputError
+        If a parameter is unknown, fixed or unmeasurable, or a range leaves its bounds.
 
     Examples
     --------
@@ -119,41 +153,79 @@ def scan(
         raise InputError(f"ranges names {name!r}, which is not scanned.")
     levels = {level: threshold(level, len(names)) for level in (cl if isinstance(cl, Sequence) else [cl])}
 
-    with progress.task("Searching for the minimum"):
-        solution = solved(built, search(problem_of(built)), names, 1.0)
-        landscape, reach = solution.landscape, (math.sqrt(max(levels.values(), default=4)) + 0.6) ** 2
-        spans = [_span(built, landscape, name, reach, (ranges or {}).get(name)) for name in names]
-    axes = [np.linspace(*span, points) for span in spans]
-    profile = Profile(landscape, built.space.indices(names).tolist())
-    with progress.task("Scanning", points ** len(names)) as advance:
-        costs = surface(profile, axes, list(levels.values()), advance)
+    given = {name: _checked_range(built, name, span) for name, span in (ranges or {}).items()}
+    indices, widest = built.space.indices(names).tolist(), max(levels.values(), default=4.0)
+    reach = (math.sqrt(widest) + _MARGIN) ** 2
+
+    hints: list[Floats] = []
+    for _ in range(2):  # once more if the grid comes upon a lower minimum
+        with progress.task("Searching for the minimum"):
+            solution = solved(built, search(problem_of(built), hints, depth=max(DEPTH, reach)), names, 1.0)
+            landscape, axes, logarithmic = solution.landscape, {}, []
+            for name, index in zip(names, indices, strict=True):
+                spans = [given[name]] if name in given else regions_of(landscape, index, reach)
+                axes[name], is_logarithmic = axis_over(landscape, index, spans, reach, int(points))
+                logarithmic += [name] if is_logarithmic else []
+        profile = Profile(landscape, indices)
+        with progress.task("Scanning", points ** len(names)) as advance:
+            found = surface(profile, list(axes.values()), list(levels.values()), advance)
+        hints = [profile.lowest.x]
+        if not profile.lowest.value < landscape.best.value - 10 * LOWER:
+            break
     best = profile.lowest
     faults = faults_of(built, solution, {}) + built.compression_faults([best.x])
-    notes = [
-        f"The {percent(max(levels))} region reaches the edge of the grid in {name!r}. Give a wider range."
-        for number, name in enumerate(names if levels else [])
-        if any(
-            axes[number][side] not in built.parameters[name].bounds
-            and np.take(costs, side, number).min() < best.value + max(levels.values())
-            for side in (0, -1)
+    if found.undercut and not faults:
+        faults.append(
+            f"The scan failed: inside the {percent(max(levels))} region the profile falls below the minimum "
+            f"{BLIND}. {REMEDY_FOR_BLINDNESS}"
         )
-    ]
+    notes = _grid_notes(built, axes, found, best.value, levels) + minimum_notes(built, landscape)
     return Scan(
-        dict(zip(names, axes, strict=True)),
-        costs - best.value,
+        axes,
+        found.costs - best.value,
         levels,
         built.named(best.x),
-        best.value,
+        built.tested(best.x),
         {name: built.parameters[name].label or name for name in names},
         not faults,
-        faults + notes,
+        gathered([*faults, *notes, *built.notes(best.x), *reading_notes(model)]),
+        best.value,
+        tuple(logarithmic),
+        built.is_asimov,
     )
 
 
+def _grid_notes(
+    built: BuiltModel,
+    axes: Mapping[str, Floats],
+    found: Surface,
+    minimum: float,
+    levels: Mapping[float, float],
+) -> list[str]:
+    if not levels:
+        return []
+    region, inside = f"The {percent(max(levels))} region", found.costs < minimum + max(levels.values())
+    notes = [
+        f"{region} reaches the edge of the grid in {name!r}. Give a wider range."
+        for number, (name, axis) in enumerate(axes.items())
+        if any(
+            axis[side] not in built.parameters[name].bounds and inside.take(side, number).any()
+            for side in (0, -1)
+        )
+    ]
+    if not inside.any():
+        notes.append(f"{region} holds no point of the grid. Give more points, or other ranges.")
+    if found.set_aside:
+        notes.append(f"The rise is given as infinite around an artefact, {BLIND}.")
+    if found.ends_blind and not found.undercut:
+        notes.append(f"{region} reaches points {BLIND}, and may be too wide. {REMEDY_FOR_BLINDNESS}")
+    return notes
+
+
 def checked_names(built: BuiltModel, parameters: str | Sequence[str]) -> list[str]:
-    names = [parameters] if isinstance(parameters, str) else list(parameters)
+    names = list(built.expanded([parameters] if isinstance(parameters, str) else list(parameters)))
     if len(names) not in _POINTS or len(set(names)) < len(names):
-        raise InputError(f"A scan takes one parameter or two different ones, not {names}.")
+        raise InputError(f"A scan takes one parameter or two different ones, not {listed(names) or 'none'}.")
     for name in names:
         require_measurable(built, name)
     return names
@@ -164,25 +236,14 @@ def require_measurable(built: BuiltModel, name: str) -> None:
     if name not in built.free:
         raise InputError(f"{name!r} is fixed. Free it first.")
     if name in built.measurability.unmeasurable:
-        raise InputError(next(note for note in built.measurability.notes() if repr(name) in note))
+        notes = (note for note in built.measurability.notes() if repr(name) in note)
+        raise InputError(
+            next(notes, f"{name!r} is unmeasurable: the data do not tell it from other parameters.")
+        )
 
 
-def _span(
-    built: BuiltModel, landscape: Landscape, name: str, rise: float, given: tuple[float, float] | None
-) -> tuple[float, float]:
+def _checked_range(built: BuiltModel, name: str, given: tuple[float, float]) -> tuple[float, float]:
     low, high = built.parameters[name].bounds
-    if given is not None:
-        if len(given) != 2 or not low <= given[0] < given[1] <= high or not np.isfinite(given).all():
-            raise InputError(
-                f"The range of {name!r} must be finite, increasing and within ({low:g}, {high:g})."
-            )
-        return given
-    place = built.space.names.index(name)
-    profile, centre = Profile(landscape, [place]), landscape.best.x[place]
-    sigma = float(profile.sigmas[0])
-    ends = [find_end(profile, side, rise).position for side in (-1, 1)]
-    ends = [float(np.clip(end, centre - 30 * sigma, centre + 30 * sigma)) for end in ends]
-    for other in landscape.others:
-        if other.value < landscape.best.value + rise:
-            ends += [other.x[place] - 2 * sigma, other.x[place] + 2 * sigma]
-    return max(min(ends), low), min(max(ends), high)
+    if np.shape(given) != (2,) or not low <= given[0] < given[1] <= high or not np.isfinite(given).all():
+        raise InputError(f"The range of {name!r} must be finite, increasing and within ({low:g}, {high:g}).")
+    return float(given[0]), float(given[1])

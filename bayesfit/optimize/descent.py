@@ -4,13 +4,17 @@ BFGS with a weak Wolfe line search keeps working where the gradient jumps: its m
 a kink, so that later steps follow it. MIGRAD's parabolic search stalls there.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from bayesfit.native import EntryPoint, Floats, Ints, call, compiled, floats_at, ints_at
+from bayesfit.native import EntryPoint, Floats, Ints, Matrix, Routine, call, compiled, floats_at, read
 
 _SUFFICIENT_DECREASE = 1e-4
 _STILL_STEEP = 0.7
 _MOST_TRIALS = 60
+_MOST_STALLS = 30
 
 
 @compiled
@@ -33,27 +37,24 @@ def _dot(a: Floats, b: Floats) -> float:
 @compiled
 def _direction(metric: Floats, gradient: Floats, sides: Floats, reduced: Floats, out: Floats) -> None:
     """The Newton step with those parameters held that press against a bound (`sides` is ∓1 at one)."""
-    n = len(out)
+    n, current = len(out), metric
     for i in range(n):
         out[i] = -gradient[i]
-        for j in range(n):
-            reduced[i, j] = metric[i, j]
     for attempt in range(n + 1):
         changed = attempt == 0
         for k in range(n):
-            if sides[k] * out[k] > 0 and reduced[k, k] > 0:
+            if sides[k] * out[k] > 0 and current[k, k] > 0:
                 for i in range(n):
-                    factor = reduced[i, k] / reduced[k, k]
-                    if i != k:
-                        for j in range(n):
-                            reduced[i, j] -= factor * reduced[k, j]
+                    factor = current[i, k] / current[k, k]
+                    for j in range(n if i != k else 0):
+                        reduced[i, j] = current[i, j] - factor * current[k, j]
                 for i in range(n):
                     reduced[i, k] = reduced[k, i] = 0.0
-                changed = True
+                current, changed = reduced, True
         if not changed:
             break
         for i in range(n):
-            out[i] = -_dot(reduced[i], gradient)
+            out[i] = -_dot(current[i], gradient)
 
 
 @compiled
@@ -80,13 +81,16 @@ def _move(x: Floats, moving: Ints, direction: Floats, t: float, limits: Floats, 
 
 
 @compiled
-def descend(routine: int, x: Floats, moving: Ints, limits: Floats, metric: Floats, tolerance: float) -> float:
-    """Move `x` to a local minimum and return the cost there. `metric`, the inverse Hessian, is updated too.
+def descend(
+    routine: int, x: Floats, moving: Ints, limits: Floats, metric: Floats, tolerance: float, walled: bool
+) -> tuple[float, bool]:
+    """Move `x` to a local minimum. `metric`, the inverse Hessian, is updated too.
 
     The rows of `limits` are the lower bounds, the upper bounds and the longest first trial steps.
+    Returns the cost and, if `walled`, whether the descent gave up at a place where the cost jumps to infinity.
     """
     n = len(moving)
-    scratch, trial, reduced, work = np.empty(len(x)), x.copy(), np.empty((n, n)), np.empty((7, n))
+    scratch, trial, reduced, work = np.empty(len(x)), x.copy(), np.empty((n, n)), np.empty((8, n))
     gradient, direction, sides, seen, kept, step, spare = (
         work[0],
         work[1],
@@ -96,6 +100,9 @@ def descend(routine: int, x: Floats, moving: Ints, limits: Floats, metric: Float
         work[5],
         work[6],
     )
+    reach = work[7]
+    for i in range(n):
+        reach[i] = max(limits[2, moving[i]], math.sqrt(2 * metric[i, i]))
     value, stalls = _evaluate(routine, x, moving, scratch, gradient), 0
     for _ in range(200 + 40 * n if value < np.inf else 0):
         for i in range(n):
@@ -103,13 +110,13 @@ def descend(routine: int, x: Floats, moving: Ints, limits: Floats, metric: Float
             sides[i] = 1.0 if x[j] >= limits[1, j] else -1.0 if x[j] <= limits[0, j] else 0.0
         _direction(metric, gradient, sides, reduced, direction)
         slope = _dot(gradient, direction)
-        if not -slope > tolerance or stalls > n + 1:
+        if not -slope > tolerance or stalls > min(n + 1, _MOST_STALLS):
             break
         t, longest = 1.0, np.inf
         for i in range(n):
             j = moving[i]
             if direction[i] != 0:
-                t = min(t, limits[2, j] / abs(direction[i]))
+                t = min(t, reach[i] / abs(direction[i]))
                 longest = min(longest, (limits[1 if direction[i] > 0 else 0, j] - x[j]) / direction[i])
 
         low, low_value, low_slope, high, high_value, tried = 0.0, value, slope, np.inf, np.inf, 0.0
@@ -145,7 +152,9 @@ def descend(routine: int, x: Floats, moving: Ints, limits: Floats, metric: Float
             value = low_value
             for i in range(n):
                 gradient[i] = kept[i]
-    return value
+        if walled and high < np.inf and high_value == np.inf and low_slope < _STILL_STEEP * slope:
+            return value, True
+    return value, False
 
 
 @compiled
@@ -157,24 +166,26 @@ def values_at(routine: int, points: Floats, out: Floats) -> None:
         out[row] = value if value < np.inf else np.inf
 
 
+class Secants(NamedTuple):
+    inner: Routine
+    steps: Floats
+    bounds: Matrix
+
+
 @EntryPoint
 def with_secants(context: int, inputs: int, outputs: int) -> float:
     """Another routine's value and gradient, but slopes over a finite step for the parameters that have one."""
-    _, inner, size, steps_at, limits_at = ints_at(context, 5)
+    c = read(Secants, context)
+    size = len(c.steps)
     x, gradient = floats_at(inputs, size), floats_at(outputs, size)
-    steps, limits, moved, scratch = (
-        floats_at(steps_at, size),
-        floats_at(limits_at, (2, size)),
-        x.copy(),
-        np.empty(size),
-    )
-    value = call(inner, x, gradient)
+    moved, scratch = x.copy(), np.empty(size)
+    value = call(c.inner, x, gradient)
     for j in range(size):
-        if steps[j] > 0:
-            low, high = max(x[j] - steps[j], limits[0, j]), min(x[j] + steps[j], limits[1, j])
+        if c.steps[j] > 0:
+            low, high = max(x[j] - c.steps[j], c.bounds[0, j]), min(x[j] + c.steps[j], c.bounds[1, j])
             moved[j] = high
-            above = call(inner, moved, scratch)
+            above = call(c.inner, moved, scratch)
             moved[j] = low
-            gradient[j] = (above - call(inner, moved, scratch)) / (high - low)
+            gradient[j] = (above - call(c.inner, moved, scratch)) / (high - low)
             moved[j] = x[j]
     return value

@@ -1,13 +1,29 @@
 """A cost function with its bounds, and the local steps that every search is made of."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayesfit.native import Floats, Ints, Routine, raise_pending
-from bayesfit.optimize.descent import descend, values_at, with_secants
+from bayesfit.optimize.descent import Secants, descend, values_at, with_secants
+from bayesfit.optimize.structure import Structure, expectations
+from bayesfit.optimize.walls import Walls
+
+COARSE, FINE = 3e-4, 1e-9
+"""Tolerances in the cost: for one restart of many, and for a result."""
+
+FEW = 16
+"""Up to this many parameters, every one is restarted and curvatures come from differences."""
+
+BLIND_IN_ALL, BLIND_IN_ONE = 3.0, math.log(2)
+"""A point is blind if the marginal term, and one bin's part of it, exceed the reference by these."""
+
+_FOCUS = 5
+_FAR_TOO_WIDE = 100
 
 
 class Point(NamedTuple):
@@ -36,6 +52,31 @@ class Problem:
     free: Ints
     stepped: Ints
     """The free parameters in which the cost may be a staircase."""
+    structure: Structure | None = None
+    reference: Floats | None = None
+    """Each bin's marginal term at the minimum of the marginal cost, once a search has found that."""
+
+    @property
+    def many(self) -> bool:
+        return self.structure is not None and len(self.free) > FEW
+
+    @cached_property
+    def unconstrained(self) -> Ints:
+        return self.free[np.isinf(self.structure.sigmas[self.free])] if self.structure else self.free
+
+    @cached_property
+    def nonlinear(self) -> Ints:
+        """The free parameters in which the prediction can come back to where it was."""
+        return self.free[self.structure.nonlinear[self.free]] if self.structure else self.free[:0]
+
+    @cached_property
+    def walls(self) -> Walls | None:
+        return Walls(self.structure, self.free, self.bounds) if self.structure else None
+
+    @cached_property
+    def walled(self) -> bool:
+        """Whether the cost may stay finite up to a place where a bin's prediction is zero."""
+        return self.structure is not None and not self.structure.counts.all()
 
     @property
     def rough(self) -> bool:
@@ -60,6 +101,45 @@ class Problem:
             self, start=start, free=self.free[moving[self.free]], stepped=self.stepped[moving[self.stepped]]
         )
 
+    def focused(self, x: Floats, metric: Floats) -> "Problem":
+        """The problem with a box on the scale of the minimum at x, whatever the units and the bounds."""
+        centre, box = x[self.free], self.box.copy()
+        errors = _FOCUS * np.sqrt(metric.diagonal())
+        reach = np.maximum(errors, 3 * np.abs(centre))
+        for side, sign in enumerate((-1, 1)):
+            extent = sign * (box[side, self.free] - centre)
+            astray = (
+                (extent > _FAR_TOO_WIDE * reach)
+                | (extent < 0)
+                | (errors > _FAR_TOO_WIDE * self.widths[self.free])
+            )
+            box[side, self.free[astray]] = (centre + sign * reach)[astray]
+        return replace(self, box=self.clipped(box))
+
+    def referred_to(self, x: Floats) -> "Problem":
+        """The problem that judges blindness against x, the minimum of the marginal cost."""
+        return (
+            replace(self, reference=next(expectations(self.structure, x[None]))[1])
+            if self.structure
+            else self
+        )
+
+    def is_blind(self, points: Floats) -> NDArray[np.bool_]:
+        """For each row, whether the simulation there has lost its power to tell the prediction from the data."""
+        if self.structure is None or self.reference is None:
+            return np.zeros(len(points), bool)
+        with np.errstate(invalid="ignore"):
+            excess = np.array([rows[1] for rows in expectations(self.structure, points)]) - self.reference
+            return (excess.sum(axis=-1) > BLIND_IN_ALL) & (excess.max(axis=-1) > BLIND_IN_ONE)
+
+    def sees(self, point: Point) -> bool:
+        return self.reference is None or not self.is_blind(point.x[None])[0]
+
+    def lowest_sighted(self, points: list[Point]) -> Point:
+        """The lowest of the first point and of those others that are not blind."""
+        lower = sorted((p for p in points if p.value < points[0].value), key=lambda point: point.value)
+        return next(filter(self.sees, lower), points[0])
+
     def clipped(self, x: Floats) -> Floats:
         return np.minimum(np.maximum(x, self.bounds[0]), self.bounds[1])
 
@@ -78,7 +158,7 @@ class Problem:
             return routine
         steps = np.zeros(len(self.start))
         steps[self.stepped] = 0.5 * sigmas[np.searchsorted(self.free, self.stepped)]
-        return Routine(with_secants.address, routine, len(steps), steps, self.bounds)
+        return Routine(with_secants.address, Secants(routine, steps, self.bounds))
 
     def descend(
         self, start: Floats, covariance: Floats, tolerance: float, routine: Routine | None = None
@@ -86,11 +166,27 @@ class Problem:
         """The local minimum reached from `start`. `covariance`, over the free parameters, sets the first steps."""
         x, routine = self.clipped(start), routine or self.cost
         sloped = self.sloped(routine, np.sqrt(np.diag(covariance))) if len(self.stepped) else routine
-        value = descend(sloped.address, x, self.free, self._limits, 0.5 * covariance, tolerance)
+        settings = self.free, self._limits
+        value, blocked = descend(sloped.address, x, *settings, 0.5 * covariance, tolerance, self.walled)
         raise_pending()
+        if blocked and self.walls:
+            x, value = self.walls.descend(sloped, x, covariance, tolerance)
+            if self.rough:  # the way along a wall may have led away from it, and onto a kink
+                value, _ = descend(sloped.address, x, *settings, 0.5 * covariance, tolerance, True)
+                raise_pending()
         if len(self.stepped) and routine is self.cost and value < np.inf:
             return self._simplex(Point(x, value), covariance)
         return Point(x, value)
+
+    def descend_from_inside(
+        self, start: Floats, covariance: Floats, tolerance: float, routine: Routine | None = None
+    ) -> Point:
+        """The same, but a start at which some prediction is negative first moves to where none is."""
+        found = self.descend(start, covariance, tolerance, routine)
+        if found.value < np.inf or not self.walls:
+            return found
+        inside = self.walls.inside(found.x, covariance)
+        return found if inside is None else self.descend(inside, covariance, tolerance, routine)
 
     def _simplex(self, near: Point, covariance: Floats) -> Point:
         from scipy.optimize import minimize
@@ -113,9 +209,10 @@ class Problem:
         )
         return lowest([near, Point(placed(found.x), float(found.fun))])
 
-    def spread(self, rng: np.random.Generator, count: int) -> Floats:
-        """A Latin hypercube over the box, with the other parameters at their start."""
+    def spread(self, rng: np.random.Generator, count: int, indices: Ints | None = None) -> Floats:
+        """A Latin hypercube over the box in some parameters, by default the free ones; the rest at their start."""
+        indices = self.free if indices is None else indices
         points = np.tile(self.start, (count, 1))
-        strata = rng.random((count, len(self.free))).argsort(axis=0) + rng.random((count, len(self.free)))
-        points[:, self.free] = self.box[0, self.free] + self.widths[self.free] * strata / count
+        strata = rng.random((count, len(indices))).argsort(axis=0) + rng.random((count, len(indices)))
+        points[:, indices] = self.box[0, indices] + self.widths[indices] * strata / count
         return points

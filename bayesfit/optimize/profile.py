@@ -7,29 +7,79 @@ from typing import Literal
 import numpy as np
 
 from bayesfit.native import Floats
-from bayesfit.optimize.problem import Point, lowest
-from bayesfit.optimize.search import COARSE, Landscape, explore
+from bayesfit.optimize.curvature import inverse, metric_at
+from bayesfit.optimize.line_scan import dips_of
+from bayesfit.optimize.minima import explore, first_steps
+from bayesfit.optimize.problem import COARSE, Point, Problem
+from bayesfit.optimize.search import Landscape
 
-_MOST_STEPS = 300
+LOWER = 5e-3
+"""A point this far below the minimum shows that it is not the lowest."""
+BLIND_STRIDE = 0.15
+"""In standard deviations. A longer step onto a blind point may have crossed a ridge that ends the interval."""
+
+_MOST_STEPS = 400
 _FARTHEST = 1e8
-"""In standard deviations. A profile that is still below the threshold there has no end."""
+"""In standard deviations. A profile that is still below the threshold there has levelled off."""
+_WIGGLY = 4
+"""With more dips than this along a parameter, restarts alone would not find the lowest."""
+_LOOK_AHEAD = (0.07, 0.15, 0.3, 0.5, 0.8, 1.2)
+"""Where a rough profile is tried again beyond its crossing, in standard deviations."""
+
+
+def look_around(
+    landscape: Landscape,
+    problem: Problem,
+    point: Point,
+    metric: Floats,
+    tolerance: float,
+    rng: np.random.Generator,
+    effort: float = 1,
+) -> Point:
+    """The lowest of a local minimum and of what restarts find: across the box, along scans, and nearby.
+
+    The problem is the landscape's with something held. Blind points are passed over.
+    """
+    n, problem = len(problem.free), replace(problem, start=point.x)
+    lines = [line for line in landscape.lines if line.index in problem.free]
+    roaming = np.union1d(problem.unconstrained, [line.index for line in lines]).astype(np.int64)
+    # Many parameters that enter the prediction simply have the one minimum that the search has confirmed.
+    simple = problem.many and not (lines or problem.rough or landscape.others)
+    count = 0 if simple else math.ceil(effort * (1 if n > 5 else 2 + n))
+    starts = problem.spread(rng, count, roaming if problem.many else None)
+    guided = [problem.descend(start, metric, 10 * COARSE, problem.guide) for start in starts]
+    for line in lines if effort >= 0.5 else ():
+        if len(dips_of(line.values)) > _WIGGLY or np.ptp(line.values) < 1:
+            nodes = np.tile(point.x, (len(line.values), 1))
+            nodes[:, line.index] = line.positions
+            for x in nodes[dips_of(problem.values(nodes, problem.guide))[:_WIGGLY]]:
+                guided.append(problem.descend(x, first_steps(problem, x), 10 * COARSE, problem.guide))
+    known = problem.values(point.x[None], problem.guide)[0] if guided else math.inf
+    found = [problem.descend(end.x, metric, tolerance) for end in guided if end.value < known + 3]
+    point = problem.lowest_sighted([point, *found])
+    if problem.rough and point.value < math.inf:
+        count = math.ceil(effort * min(4 + 4 * n, 12))
+        point = problem.lowest_sighted(explore(problem, point, metric, rng, count))
+    return point
 
 
 class Profile:
-    """Minimises with the parameters at `indices` held."""
+    """Minimises with the parameters at `indices` held, with steps that suit the lowest minimum or `around`."""
 
-    def __init__(self, landscape: Landscape, indices: list[int]) -> None:
-        self.landscape, self.indices = landscape, indices
-        whole, metric = landscape.problem, landscape.metric
-        self._problem = whole.holding(indices, list(landscape.best.x[indices]))
+    def __init__(self, landscape: Landscape, indices: list[int], around: Point | None = None) -> None:
+        self.landscape, self.indices, self.centre = landscape, indices, around or landscape.best
+        whole = landscape.focused
+        metric = landscape.metric if around is None else metric_at(whole, around.x)
+        self._problem = whole.holding(indices, list(self.centre.x[indices]))
         held, rest = whole.free.searchsorted(indices), whole.free.searchsorted(self._problem.free)
         self.sigmas = np.sqrt(metric.diagonal()[held])
-        self._trend = np.linalg.solve(metric[held][:, held], metric[held][:, rest]).T
-        self._metric = np.linalg.inv(landscape.precision[rest][:, rest]).astype(np.float64)
+        across = metric[held][:, rest]
+        self._trend = (inverse(metric[held][:, held]) @ across).T
+        self._metric = metric.take(rest, axis=0).take(rest, axis=1) - self._trend @ across
         self._tolerance = COARSE if whole.rough else 1e-7
         self._rng = np.random.default_rng(indices)
         self.lowest = landscape.best
-        """The lowest point seen, which ought to be the landscape's best."""
+        """The lowest point seen, blind ones and their slopes aside. It ought to be the landscape's best."""
 
     def _moved(self, x: Floats, values: Floats, follow: bool) -> Floats:
         start = x.copy()
@@ -38,114 +88,145 @@ class Profile:
         start[self.indices] = values
         return start
 
-    def _seen(self, points: list[Point]) -> Point:
-        self.lowest = lowest([self.lowest, *points])
-        return lowest(points)
+    def _seen(self, point: Point) -> Point:
+        if point.value < self.lowest.value and not is_artefact(self.landscape, point):
+            self.lowest = point
+        return point
 
     def follow(self, values: Floats, near: Point) -> Point:
         """One descent from a neighbouring point of the profile: quick, and never too low."""
-        starts = self._problem.clipped(
-            np.array([self._moved(near.x, values, follow) for follow in (True, False)])
-        )
-        if not len(self._problem.free):
-            return self._seen([self._problem.at(starts[0])])
+        problem = self._problem
+        starts = problem.clipped(np.array([self._moved(near.x, values, follow) for follow in (True, False)]))
+        if not len(problem.free):
+            return self._seen(problem.at(starts[0]))
         far = (np.abs(values - near.x[self.indices]) > 2 * self.sigmas).any()
-        start = starts[self._problem.values(starts).argmin() if far else 0]
-        found = self._problem.descend(start, self._metric, self._tolerance)
+        start = starts[problem.values(starts).argmin() if far else 0]
+        found = problem.descend(start, self._metric, self._tolerance)
         if found.value == math.inf:
-            found = self._problem.descend(starts[1], self._metric, self._tolerance)
-        return self._seen([found])
+            found = problem.descend_from_inside(starts[1], self._metric, self._tolerance)
+        return self._seen(found)
 
     def verify(self, point: Point, effort: float = 1) -> Point:
         """Look for anything lower with the same held values: at the other minima, across the box, and nearby."""
-        n, values = len(self._problem.free), point.x[self.indices]
-        if n == 0:
+        landscape, problem, values = self.landscape, self._problem, point.x[self.indices]
+        if not len(problem.free):
             return point
-        problem, metric = replace(self._problem, start=point.x), self._metric
-        found = [
-            point,
-            *(self.follow(values, other) for other in (self.landscape.best, *self.landscape.others)),
-        ]
-        starts = problem.spread(self._rng, math.ceil(effort * (1 if n > 5 else 2 + n)))
-        guided = [problem.descend(start, metric, 10 * COARSE, problem.guide) for start in starts]
-        known = problem.values(point.x[None], problem.guide)[0]
-        found += [problem.descend(end.x, metric, self._tolerance) for end in guided if end.value < known + 3]
-        if problem.rough and lowest(found).value < math.inf:
-            found += explore(
-                problem, lowest(found), metric, self._rng, math.ceil(effort * min(4 + 4 * n, 12))
-            )
-        return self._seen(found)
+        # No point of a valley lies below its minimum.
+        minima = [other for other in (landscape.best, *landscape.others) if other.value < point.value]
+        if not problem.many or problem.rough or landscape.others:
+            point = problem.lowest_sighted([point, *(self.follow(values, other) for other in minima)])
+        return self._seen(
+            look_around(landscape, problem, point, self._metric, self._tolerance, self._rng, effort)
+        )
+
+    def ridges(self, rise: float) -> Floats:
+        """Values of the one held parameter that a walk must not skip, since the confidence set may part there."""
+        landscape, (index,) = self.landscape, self.indices
+        level, centre = landscape.best.value + rise, self.centre.x[index]
+        minima = [other.x[index] for other in (landscape.best, *landscape.others) if other.value < level]
+        places = [centre + share * (x - centre) for x in minima if x != centre for share in (0.3, 0.5, 0.7)]
+        for line in landscape.lines:
+            if line.index == index:
+                peaks = dips_of(-line.values)
+                places += line.positions[peaks[line.values[peaks] > level - 1]].tolist()
+        return np.array(places)
+
+
+def is_artefact(landscape: Landscape, point: Point) -> bool:
+    """Whether a point is blind, or owes a cost below the minimum to a blind minimum further down."""
+    problem = landscape.problem
+    if problem.reference is None or landscape.only_blind:
+        return False
+    if not problem.sees(point):
+        return True
+    if not point.value < landscape.best.value - LOWER:
+        return False
+    return not problem.sees(problem.descend(point.x, first_steps(problem, point.x), COARSE))
 
 
 @dataclass(frozen=True)
 class End:
-    """One end of the connected region below the threshold."""
+    """One end of a connected region below the threshold."""
 
     position: float
     point: Point
     kind: Literal["crossing", "bound", "wall", "open", "failed"]
-    """At a wall the cost jumps to infinity, because a prediction stops being positive."""
-    returns_at: float | None = None
-    """A place further out where the profile is below the threshold again."""
+    """Beyond a wall no values of the other parameters keep every prediction from being negative."""
+    beyond: Point | None = None
+    """A point further out where the profile is below the threshold again."""
+    undercut: bool = False
+    """Whether the profile falls below the minimum on the way, where the simulation is blind."""
 
 
-def find_end(profile: Profile, side: int, rise: float) -> End:
-    """Walk from the minimum towards `side` (∓1) until the profile has risen by `rise`, and close in on it."""
-    landscape, (place,), (sigma,) = profile.landscape, profile.indices, profile.sigmas
-    problem, best = landscape.problem, landscape.best
-    origin, goal = best.x[place], math.sqrt(rise)
-    room = abs(problem.bounds[max(side, 0), place] - origin)
+def find_end(profile: Profile, side: int, rise: float, start: Point | None = None) -> End:
+    """Walk towards `side` (∓1) until the profile lies `rise` above the minimum, and close in on that place.
+
+    The walk begins at the profile's centre, or at `start`, which must lie below the threshold.
+    """
+    landscape, (index,), (sigma,) = profile.landscape, profile.indices, profile.sigmas
+    problem, level, start = landscape.problem, landscape.best.value + rise, start or profile.centre
+    origin, bound, goal = start.x[index], problem.bounds[max(side, 0), index], math.sqrt(level - start.value)
+    room, ridges = abs(bound - origin), side * (profile.ridges(rise) - origin)
     slack = (2e-3 if len(problem.free) > 1 else 1e-4) if problem.rough else 1e-5
     # Short strides on a rough profile, so as to stop at the first crossing.
     stride = sigma * (1.1 * goal if not problem.rough else 0.55 if len(problem.free) > 1 else 0.1)
 
     def distance(point: Point) -> float:
-        return abs(point.x[place] - origin)
+        return abs(point.x[index] - origin)
 
     def height(point: Point) -> float:
-        return math.sqrt(max(point.value - best.value, 0.0))
+        return math.sqrt(max(point.value - start.value, 0.0))
 
     def at(t: float, near: Point) -> Point:
-        return profile.follow(
-            np.array([origin + side * t if t < room else problem.bounds[max(side, 0), place]]), near
-        )
+        return profile.follow(np.array([origin + side * t if t < room else bound]), near)
 
-    inside, outside, streak = best, None, 0
+    def outwards(inside: Point, streak: int) -> Point:
+        t = distance(inside)
+        expected = t * (goal / height(inside) - 1) if t and height(inside) else max(sigma * goal, 0.6 * t)
+        longest = max(stride, (0.15 if t < 4 * goal * sigma else 0.6) * t)
+        step = 30 * t if t > _FARTHEST * sigma else min(max(expected, 0.02 * streak * max(t, sigma)), longest)
+        step = np.min(ridges[ridges > t * (1 + 1e-9) + 1e-9 * sigma] - t, initial=step)
+        point, short = at(t + step, inside), BLIND_STRIDE * max(sigma, 0.3 * t)
+        if step > short and point.value < level and not problem.sees(point):
+            return at(t + short, inside)
+        return point
+
+    def between(inside: Point, outside: Point, streak: int) -> Point:
+        t = distance(inside)
+        share = min(max((goal - height(inside)) / (height(outside) - height(inside)), 0.02), 0.98)
+        if abs(streak) > 1 or outside.value == math.inf:
+            share = 0.5 if t or streak > -4 else 0.02
+        return at(t + share * (distance(outside) - t), inside)
+
+    inside, outside, streak, undercut = start, None, 0, False
     for _ in range(_MOST_STEPS):
         t = distance(inside)
-        if outside is None:
-            if t >= room:
-                return End(inside.x[place], inside, "bound")
-            if t > _FARTHEST * sigma:
-                return End(side * math.inf, inside, "open")
-            expected = t * (goal / height(inside) - 1) if t and height(inside) else sigma * goal
-            longest = max(stride, (0.15 if t < 4 * goal * sigma else 0.6) * t)
-            point = at(t + min(max(expected, 0.02 * streak * max(t, sigma)), longest), inside)
-        else:
-            share = (goal - height(inside)) / (height(outside) - height(inside))
-            share = 0.5 if abs(streak) > 1 or outside.value == math.inf else min(max(share, 0.02), 0.98)
-            point = at(t + share * (distance(outside) - t), inside)
-
-        miss = point.value - best.value - rise
-        collapsed = outside is not None and distance(outside) - t < 1e-6 * max(t, sigma)
-        if abs(miss) > slack and not collapsed:
+        undercut |= inside.value < landscape.best.value - LOWER and not problem.sees(inside)
+        if outside is None and t >= room:
+            return End(inside.x[index], inside, "bound", undercut=undercut)
+        if outside is None and t > _FARTHEST * sigma and room == math.inf:
+            return End(side * math.inf, inside, "open", undercut=undercut)
+        point = outwards(inside, streak) if outside is None else between(inside, outside, streak)
+        miss = point.value - level
+        closest = max(1e-7 * t, 1e-14 * abs(origin), 1e-60 * sigma)
+        if abs(miss) > slack and not (outside is not None and distance(outside) - t < closest):
             inside, outside = (point, outside) if miss < 0 else (inside, point)
             streak = max(streak, 0) + 1 if miss < 0 else min(streak, 0) - 1
             continue
         checked = profile.verify(outside if outside is not None and abs(miss) > slack else point)
-        miss = checked.value - best.value - rise
+        miss = checked.value - level
         if miss < -2 * slack:
             inside, outside, streak = checked, None, 0
         elif checked.value == math.inf:
-            return End(inside.x[place], inside, "wall")
+            return End(inside.x[index], inside, "wall", undercut=undercut)
         elif miss > 0.04 and not len(problem.stepped):
-            return End(checked.x[place], checked, "failed")
+            return End(checked.x[index], checked, "failed", undercut=undercut)
         else:
-            further = [distance(checked) + sigma * step for step in (0.07, 0.15, 0.3, 0.5, 0.8, 1.2)]
-            for t in further if problem.rough else []:
-                if t >= room or (point := at(t, point)).value > best.value + rise + 0.5:
+            point = checked
+            for t in distance(checked) + sigma * np.array(_LOOK_AHEAD if problem.rough else ()):
+                if t >= room or (point := at(t, point)).value > level + 0.5:
                     break
-                if point.value < best.value + rise - 0.01:
-                    return End(checked.x[place], checked, "crossing", point.x[place])
-            return End(checked.x[place], checked, "crossing")
-    return End(inside.x[place], inside, "failed")
+                if point.value < level - 0.01 and problem.sees(point):
+                    return End(checked.x[index], checked, "crossing", point, undercut)
+            return End(checked.x[index], checked, "crossing", undercut=undercut)
+    return End(inside.x[index], inside, "failed", undercut=undercut)

@@ -1,24 +1,40 @@
-"""The lowest minimum, and any others that come close."""
+"""The lowest minimum at which the simulation is not blind, and any others that come close."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from bayesfit.native import Floats
-from bayesfit.optimize.curvature import curvature, scales
-from bayesfit.optimize.problem import Point, Problem, lowest
+from bayesfit.native import Floats, Ints
+from bayesfit.optimize.curvature import covariance_at, curvature, inverse, metric_at, scales
+from bayesfit.optimize.line_scan import Line, dips_of, scan_line
+from bayesfit.optimize.minima import (
+    IMPROVED,
+    MOST_MINIMA,
+    distance,
+    distinct,
+    explore,
+    first_steps,
+    polished,
+    refined,
+)
+from bayesfit.optimize.problem import BLIND_IN_ALL, BLIND_IN_ONE, COARSE, FEW, FINE, Point, Problem, lowest
+from bayesfit.optimize.structure import expectations, linearised
 
-COARSE, FINE = 3e-4, 1e-9
-"""Tolerances in the cost: for one restart of many, and for a result."""
+DEPTH = 12.0
+"""How far above the lowest minimum others are kept, unless a caller asks for more."""
 
-_RADII = (0.25, 0.5, 0.8, 1.2, 1.7)
-_WORTH_REFINING = 12
-_MOST_MODES = 8
-_SCAN_POINTS = 24
-_IMPROVED = 2e-3
-_ALONG_THE_LINE = np.array([[0.05], [0.15], [0.3], [0.5], [0.7]])
+_DEPTH_IN_TOYS = 3.0
+_FEWEST_DIPS = 4
+_AXIS_POINTS = 24
+_MOST_PASSES = 4
+_HIDDEN = 0.5
+"""A parameter that moves the prediction by fewer standard deviations than this may be hidden by another."""
+_STRAIGHT = 1.0
+"""A prediction that stays within so many standard deviations of its tangent makes no second minimum."""
+_SEARCHED_CLOSELY, _MOST_SEARCHED_CLOSELY = 6.0, 8
+"""On a rough cost: the rise, and the number of minima, up to which each gets many restarts."""
 
 
 @dataclass(frozen=True)
@@ -30,198 +46,311 @@ class Landscape:
     others: list[Point]
     """Separate minima, lowest first."""
     metric: Floats
-    covariance: Floats | None
     converged: bool
+    blind: list[Point] = field(default_factory=list)
+    """The minima that were set aside, lowest first."""
+    only_blind: bool = False
+    """Whether no other was found, so that `best` is one of them."""
+    lines: list[Line] = field(default_factory=list)
+    depth: float = DEPTH
+    known_covariance: tuple[Floats | None] | None = None
+    """The covariance, if the search has worked it out along the way."""
+
+    @cached_property
+    def covariance(self) -> Floats | None:
+        """Twice the inverse Hessian of the guide, if that is positive definite."""
+        return self.known_covariance[0] if self.known_covariance else covariance_at(self.problem, self.best.x)
 
     @cached_property
     def precision(self) -> Floats:
         """The inverse of the metric."""
-        return np.linalg.inv(self.metric).astype(np.float64)
+        return inverse(self.metric)
+
+    @cached_property
+    def focused(self) -> Problem:
+        """The problem with a box that suits restarts."""
+        return self.problem.focused(self.best.x, self.metric)
 
 
-def explore(
-    problem: Problem, near: Point, metric: Floats, rng: np.random.Generator, count: int
-) -> list[Point]:
-    """Local minima from restarts within a standard deviation or two, moving along with the lowest."""
-    found, axes, n = [near], np.linalg.cholesky(metric), len(problem.free)
-    for _ in range(4):
-        centre = lowest(found)
-        directions = rng.normal(size=(-(-count // 2), n))
-        directions *= (np.resize(_RADII, len(directions)) / np.linalg.norm(directions, axis=1))[:, None]
-        starts = np.tile(centre.x, (2 * len(directions), 1))
-        starts[:, problem.free] += np.vstack([directions, -directions]) @ axes.T
-        found += [problem.descend(start, metric, COARSE) for start in starts]
-        if not lowest(found).value < centre.value - _IMPROVED:
+@np.errstate(all="ignore")
+def _to_scan(problem: Problem, x: Floats) -> Ints:
+    """The nonlinear parameters. Among many, one with a constraint counts only if the prediction bends within it."""
+    structure, indices = problem.structure, problem.nonlinear
+    if structure is None or not problem.many or not len(indices):
+        return indices
+    constrained = indices[np.isfinite(structure.sigmas[indices])]
+    rows, straight = linearised(structure, x), []
+    errors = np.sqrt(rows[2])
+    for j in constrained:
+        moved = x.copy()
+        moved[j] += (3 if x[j] < problem.box[:, j].mean() else -3) * structure.sigmas[j]
+        moved = problem.clipped(moved)
+        ((expected, _, _),) = expectations(structure, moved[None])
+        tangent = (moved[j] - x[j]) * rows[3 + j] / errors
+        if np.linalg.norm((expected - rows[0]) / errors - tangent) < max(
+            np.linalg.norm(tangent) / 2, _STRAIGHT
+        ):
+            straight.append(j)
+    return np.setdiff1d(indices, straight).astype(np.int64)
+
+
+def _most_credible(problem: Problem, points: list[Point]) -> list[Point]:
+    """The points in the order of the cost with its marginal term, which does not reward a blind simulation."""
+    if problem.structure is None or problem.structure.marginal is None:
+        return sorted(points, key=lambda point: point.value)
+    values = problem.values(np.array([point.x for point in points]), problem.structure.marginal)
+    return [points[i] for i in np.argsort(values, kind="stable")]
+
+
+def _revealing(problem: Problem, x: Floats, index: int) -> Point:
+    """The point with the other unconstrained parameters moved inwards, off any zero that hides this one."""
+    others, moved = problem.unconstrained[problem.unconstrained != index][:FEW], x.copy()
+    inwards = np.where(x[others] < problem.box[:, others].mean(axis=0), 1, -1)
+    moved[others] += inwards * np.minimum(3 * scales(problem, x, others), 0.3 * problem.widths[others])
+    return Point(moved, float(problem.values(moved[None], problem.guide)[0]))
+
+
+def _scanned(
+    problem: Problem, found: list[Point], metric: Floats, indices: Ints, depth: float
+) -> tuple[list[Point], list[Line]]:
+    """The minima that scans lead to, and the last scan of each parameter."""
+    structure, minima, lines = problem.structure, list[Point](), dict[int, Line]()
+    if structure is None or not len(indices):
+        return [], []
+
+    def scan_from(base: Point, indices: Ints) -> None:
+        for index in indices.tolist():
+            line = scan_line(problem, structure, base, index, depth)
+            if line.length < _HIDDEN and len(problem.free) > 1 and np.isinf(structure.sigmas[index]):
+                line = scan_line(problem, structure, _revealing(problem, base.x, index), index, depth)
+            lines[index] = line
+            for x in line.dips(
+                base, _FEWEST_DIPS, depth, MOST_MINIMA if depth >= DEPTH else 2 * _FEWEST_DIPS
+            ):
+                steps = metric if problem.many else first_steps(problem, x)
+                minima.append(problem.descend(x, steps, COARSE, problem.guide))
+
+    loose = indices[np.isinf(structure.sigmas[indices])]
+    if len(loose) > 1:
+        # A width that was fitted to the wrong peak may hide the right one, where the user's own does not.
+        start = _most_credible(problem, found)[0].x.copy()
+        start[loose] = problem.start[loose]
+        scan_from(Point(start, float(problem.values(start[None], problem.guide)[0])), loose)
+    base = _most_credible(problem, found + minima)[0]
+    for _ in range(_MOST_PASSES if len(indices) > 1 else 1):
+        scan_from(base, indices)
+        before, base = base, _most_credible(problem, [base, *minima])[0]
+        if not base.value < before.value - 1:
             break
-    return found
+    return minima, list(lines.values())
 
 
-def _distance(problem: Problem, a: Floats, b: Floats, metric: Floats) -> float:
-    """In standard deviations."""
-    gap = (a - b)[problem.free]
-    return max(float(gap @ np.linalg.solve(metric, gap)), 0.0) ** 0.5
-
-
-def _distinct(problem: Problem, points: list[Point], metric: Floats, smooth: bool) -> list[Point]:
-    """The lowest of each group of points that no ridge separates."""
-    routine, apart, ridge = (problem.guide, 0.3, 1e-3) if smooth else (problem.cost, 2.0, 0.3)
-    points = sorted(points, key=lambda point: point.value)
-    whitened = (
-        np.array([point.x[problem.free] for point in points]) @ np.linalg.inv(np.linalg.cholesky(metric)).T
-    )
-    kept: list[Point] = []
-    near_a_kept_one = np.zeros(len(points), bool)
-
-    def separate(point: Point, other: Point) -> bool:
-        line = point.x + _ALONG_THE_LINE * (other.x - point.x)
-        return bool(problem.values(line, routine).max() > point.value + ridge)
-
-    for number, point in enumerate(points):
-        if len(kept) == _MOST_MODES or (kept and not point.value < kept[0].value + _WORTH_REFINING):
-            break
-        if not near_a_kept_one[number] and all(separate(point, other) for other in kept):
-            kept.append(point)
-            near_a_kept_one |= ((whitened - whitened[number]) ** 2).sum(axis=1) < apart**2
-    return kept
-
-
-def _local(problem: Problem, x: Floats, metric: Floats | None = None) -> tuple[Point, Floats]:
-    """A minimum of the guide, found again with fresh step sizes until it no longer moves."""
-    point = Point(x, np.inf)
-    metric = np.diag(scales(problem, x) ** 2) if metric is None else metric
-    for attempt in range(5):
-        before, point = point, problem.descend(point.x, metric, FINE, problem.guide)
-        if attempt and not point.value < before.value - COARSE:
-            break
-        metric = curvature(problem, point.x).metric
-    return point, metric
-
-
-def _scan_starts(problem: Problem, x: Floats) -> list[Floats]:
-    """The lowest dips along each axis through x, where a frequency or a peak's position has its other solutions."""
+def _axis_dips(problem: Problem, x: Floats, indices: Ints) -> list[Floats]:
+    """The lowest dips along some axes through x, on an even grid."""
     starts = []
-    for j in problem.free:
-        line = np.tile(x, (_SCAN_POINTS, 1))
-        line[:, j] = np.linspace(problem.box[0, j], problem.box[1, j], _SCAN_POINTS)
-        values = np.concatenate([[np.inf], problem.values(line, problem.guide), [np.inf]])
-        dips = np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:]))
-        elsewhere = dips[np.abs(line[dips, j] - x[j]) > problem.widths[j] / (_SCAN_POINTS - 1)]
-        starts += list(line[elsewhere[np.argsort(values[1:-1][elsewhere])[:4]]])
+    for j in indices:
+        line = np.tile(x, (_AXIS_POINTS, 1))
+        line[:, j] = np.linspace(problem.box[0, j], problem.box[1, j], _AXIS_POINTS)
+        dips = dips_of(problem.values(line, problem.guide))
+        elsewhere = dips[np.abs(line[dips, j] - x[j]) > problem.widths[j] / (_AXIS_POINTS - 1)]
+        starts += list(line[elsewhere[:_FEWEST_DIPS]])
     return starts
 
 
-def _guide_minima(
-    problem: Problem, hints: list[Floats], rng: np.random.Generator
-) -> tuple[list[Point], Floats]:
+def _restarts(problem: Problem, first: Point, scanned: Ints, rng: np.random.Generator) -> list[Floats]:
+    """Where to start again: half at the most promising points of the box, and half anywhere."""
     n = len(problem.free)
-    first, metric = _local(problem, problem.start)
-    count, candidates = min(2 + 3 * n, 12), problem.spread(rng, min(24 * n, 192))
+    if not problem.many:
+        count, candidates = min(2 + 3 * n, 12), problem.spread(rng, min(24 * n, 192))
+    else:
+        # Constrained parameters start within a width of their fitted values.
+        roaming = np.union1d(problem.unconstrained, scanned)
+        count = min(2 + 3 * len(roaming), 6) if len(scanned) or problem.rough else 1
+        candidates = replace(problem, start=first.x).spread(rng, 8 * count, roaming)
+        rest = np.setdiff1d(problem.free, roaming)
+        candidates[:, rest] += 0.1 * problem.widths[rest] * rng.uniform(-1, 1, (len(candidates), len(rest)))
+        candidates = problem.clipped(candidates)
     values = problem.values(candidates, problem.guide)
     possible = np.flatnonzero(np.isfinite(values))
-    # Half of the restarts begin at the most promising points, and half anywhere.
-    chosen = dict.fromkeys([*possible[np.argsort(values[possible])[:count]], *possible[:count]])
-    starts = [*hints, *candidates[list(chosen)]]
-    found = [first, *(problem.descend(start, metric, COARSE, problem.guide) for start in starts)]
-    found += [
-        problem.descend(x, metric, COARSE, problem.guide) for x in _scan_starts(problem, lowest(found).x)
-    ]
-    if lowest(found).value < first.value - COARSE:
-        first, metric = _local(problem, lowest(found).x)
-    near = _distinct(problem, [first, *found], metric, True)
-    # A restart that stopped short on a plateau is no minimum.
-    return _distinct(
-        problem, [first, *(_local(problem, point.x)[0] for point in near[1:])], metric, True
-    ), metric
+    return list(
+        candidates[list(dict.fromkeys([*possible[np.argsort(values[possible])[:count]], *possible[:count]]))]
+    )
 
 
-def _polished(problem: Problem, point: Point, metric: Floats) -> tuple[Point, bool]:
-    """The point after a fine descent, and whether nothing in its neighbourhood is lower."""
-    axes = np.linalg.cholesky(metric).T
-    for _ in range(6):
-        point = lowest([point, problem.descend(point.x, metric, FINE)])
-        probes = np.tile(point.x, (4 * len(axes), 1))
-        probes[:, problem.free] += np.vstack([factor * axes for factor in (0.03, -0.03, 0.2, -0.2)])
-        probes = problem.clipped(probes)
-        values = problem.values(probes)
-        if values.min() > point.value - _IMPROVED:
-            return point, True
-        point = Point(probes[values.argmin()], float(values.min()))
-    return point, False
+def _with_reference(
+    problem: Problem, found: list[Point], starts: list[Floats], metric: Floats
+) -> tuple[Problem, Floats | None]:
+    """The problem that knows which points are blind, and the minimum of the marginal cost that this rests on."""
+    structure = problem.structure
+    if structure is None or structure.marginal is None:
+        return problem, None
+    marginal = replace(problem, cost=structure.marginal, guide=structure.marginal)
+
+    candidates = (
+        _most_credible(problem, [Point(x, np.nan) for x in starts])[:1] + _most_credible(problem, found)[:2]
+    )
+    anchor = lowest([marginal.descend(point.x, metric, COARSE, marginal.guide) for point in candidates])
+    if anchor.value == np.inf:
+        return problem, None
+    if not problem.referred_to(anchor.x).sees(lowest(found)):  # then the metric is that of a blind minimum
+        anchor, _ = refined(marginal, anchor.x)
+    return problem.referred_to(anchor.x), anchor.x
 
 
-def search(problem: Problem, hints: list[Floats] | None = None) -> Landscape:
-    """Restart across the box on the guide, then search the cost itself around each minimum. Deterministic."""
-    n, hints = len(problem.free), hints or []
-    if n == 0:
-        nothing = np.empty((0, 0))
-        point = problem.at(problem.start)
-        return Landscape(problem, point, [], nothing, nothing, point.value < np.inf)
-    rng = np.random.default_rng(0)
-    minima, metric = _guide_minima(problem, hints, rng)
-    if problem.rough:
-        groups = []
-        for number, minimum in enumerate(minima):
-            own = curvature(problem, minimum.x).metric if number else metric
-            count = min(6 + 4 * n, 30) if minimum.value < minima[0].value + 6 else 4
-            groups.append(explore(problem, problem.descend(minimum.x, own, COARSE), own, rng, count))
-        # With few bins or a poor fit, the cost may have a minimum where the guide has none.
-        starts = [*hints, *problem.spread(rng, 4 if n > 5 else 4 + 2 * n)]
-        strays = [problem.descend(start, metric, COARSE) for start in starts]
-        if lowest(strays).value < min(lowest(group).value for group in groups) - _IMPROVED:
-            strays += explore(
-                problem, lowest(strays), curvature(problem, lowest(strays).x).metric, rng, 6 + 2 * n
-            )
-        minima = _merged(
-            problem, [lowest(group) for group in groups], [*strays, *itertools.chain(*groups)], metric
-        )
-    return settled(problem, minima)
+def _split(problem: Problem, points: list[Point]) -> tuple[list[Point], list[Point]]:
+    """The points at which the simulation sees, and the blind ones."""
+    pairs = [(point, not problem.sees(point)) for point in points]
+    return [point for point, flag in pairs if not flag], [point for point, flag in pairs if flag]
 
 
-def _merged(problem: Problem, guided: list[Point], dips: list[Point], metric: Floats) -> list[Point]:
-    """The cost's separate minima: dips behind a real ridge, and what became of the guide's own minima."""
-    kept = _distinct(problem, dips, metric, False)
+def _guide_minima(
+    problem: Problem, found: list[Point], first: Point, metric: Floats, depth: float
+) -> tuple[list[Point], list[Point], Floats]:
+    """The guide's separate minima that are not blind, the blind ones, and the metric at the lowest."""
+    sighted, blind = _split(problem, [point for point in found if point.value < np.inf])
+    # A descent that stopped short, on a plateau or on its way to a blind minimum, is no minimum.
+    while sighted and not (problem.sees(first) and first.value < lowest(sighted).value + COARSE):
+        sighted.sort(key=lambda point: point.value)
+        first, metric = refined(problem, sighted.pop(0).x)
+        (sighted if problem.sees(first) else blind).append(first)
+    if not sighted:
+        return [], blind, metric
+    near = distinct(problem, [first, *sighted], metric, True, depth)
+    others, more_blind = _split(problem, [refined(problem, point.x)[0] for point in near[1:]])
+    return distinct(problem, [first, *others], metric, True, depth), blind + more_blind, metric
+
+
+def _rough_minima(
+    problem: Problem,
+    minima: list[Point],
+    starts: list[Floats],
+    metric: Floats,
+    rng: np.random.Generator,
+    depth: float,
+) -> list[Point]:
+    """The cost's own minima, from restarts around those of the guide."""
+    n, groups = len(problem.free), []
+    for number, minimum in enumerate(minima):
+        own = metric_at(problem, minimum.x) if number else metric
+        close = minimum.value < minima[0].value + _SEARCHED_CLOSELY and number < _MOST_SEARCHED_CLOSELY
+        near = problem.lowest_sighted([problem.at(minimum.x), problem.descend(minimum.x, own, COARSE)])
+        groups.append(explore(problem, near, own, rng, min(6 + 4 * n, 30) if close else 4))
+    guided = [problem.lowest_sighted(group) for group in groups]
+    # With few bins or a poor fit, the cost may have a minimum where the guide has none.
+    strays, _ = _split(problem, [problem.descend(start, metric, COARSE) for start in starts])
+    if strays and lowest(strays).value < min((point.value for point in guided), default=np.inf) - IMPROVED:
+        strays += explore(problem, lowest(strays), metric_at(problem, lowest(strays).x), rng, 6 + 2 * n)
+    dips, _ = _split(problem, [*strays, *itertools.chain(*groups)])
+    kept = distinct(problem, dips, metric, False, depth) if dips else []
     for point in sorted(guided, key=lambda point: point.value):
-        if all(_distance(problem, point.x, other.x, metric) > 1.5 for other in kept):
+        if all(distance(problem, point.x, other.x, metric) > 1.5 for other in kept):
             kept.append(point)
     return sorted(kept, key=lambda point: point.value)
 
 
-def settled(problem: Problem, minima: list[Point]) -> Landscape:
-    """The landscape around the first of these minima."""
+def search(problem: Problem, hints: list[Floats] | None = None, *, depth: float = DEPTH) -> Landscape:
+    """Restart and scan on the guide, then search the cost itself around each minimum. Deterministic.
+
+    Descents also start at `hints`. Minima up to `depth` above the lowest are kept.
+    """
+    n, hints, problem = len(problem.free), hints or [], replace(problem, reference=None)
+    if n == 0:
+        nothing, point = np.empty((0, 0)), problem.at(problem.start)
+        return Landscape(problem, point, [], nothing, point.value < np.inf, known_covariance=(nothing,))
+    rng = np.random.default_rng(0)
+    first, metric = refined(problem, problem.start)
+    focused, scanned = problem.focused(first.x, metric), _to_scan(problem, first.x)
+    starts = [*hints, *_restarts(focused, first, scanned, rng)]
+    found = [first, *(focused.descend(start, metric, COARSE, problem.guide) for start in starts)]
+    if not problem.many:
+        dips = _axis_dips(focused, lowest(found).x, np.setdiff1d(problem.free, scanned))
+        found += [focused.descend(x, metric, COARSE, problem.guide) for x in dips]
+    scanned_minima, lines = _scanned(problem, found, metric, scanned, depth)
+    found += scanned_minima
+
+    credible = [line.points[np.argmin(line.values + line.marginal_terms)] for line in lines]
+    problem, anchor = _with_reference(problem, found, [problem.start, *starts, *credible], metric)
+    if anchor is not None and problem.is_blind(np.array([first.x, lowest(found).x])).any():
+        found.append(refined(problem, anchor)[0])
+    minima, blind, metric = _guide_minima(problem, found, first, metric, depth)
+    if problem.rough:
+        strays = [*hints, *focused.spread(rng, 4 if n > 5 else 4 + 2 * n)] if not problem.many else starts[:4]
+        if anchor is not None and not minima:
+            strays, metric = [*strays, anchor], metric_at(problem, anchor)
+        minima = _rough_minima(problem, minima, strays, metric, rng, depth)
+        blind = (
+            _split(problem, [problem.descend(point.x, metric, COARSE) for point in blind[:MOST_MINIMA]])[1]
+            or blind
+        )
+    blind = distinct(problem, blind, metric, not problem.rough, np.inf) if blind else []
+    fallback = blind[:1] or [problem.at(first.x)]
+    return replace(
+        _settled(problem, minima or fallback, metric),
+        blind=blind,
+        only_blind=bool(blind) and not minima,
+        lines=lines,
+        depth=depth,
+    )
+
+
+def _settled(problem: Problem, minima: list[Point], metric: Floats) -> Landscape:
+    """The landscape around the first of these minima, near which `metric` was measured."""
+    if problem.many:
+        best, converged = polished(problem, minima[0], metric)
+        return Landscape(problem, best, minima[1:], metric, converged and best.value < np.inf)
     shape = curvature(problem, minima[0].x)
-    best, converged = _polished(problem, minima[0], shape.metric)
+    best, converged = polished(problem, minima[0], shape.metric)
     if shape.covariance is None and problem.rough:
         # A dip of the cost can lie where the guide is not convex.
         nearby = problem.descend(best.x, shape.metric, FINE, problem.guide)
-        if _distance(problem, nearby.x, best.x, shape.metric) < 2:
+        if distance(problem, nearby.x, best.x, shape.metric) < 2:
             shape = curvature(problem, nearby.x)
-    return Landscape(
-        problem, best, minima[1:], shape.metric, shape.covariance, converged and best.value < np.inf
-    )
+    converged &= best.value < np.inf
+    return Landscape(problem, best, minima[1:], shape.metric, converged, known_covariance=(shape.covariance,))
+
+
+def _could_be_blind(problem: Problem, point: Point) -> bool:
+    """Marginal terms are never negative, so small ones settle it without a reference."""
+    if problem.structure is None or problem.structure.marginal is None:
+        return False
+    ((_, terms, _),) = expectations(problem.structure, point.x[None])
+    return bool(terms.sum() > BLIND_IN_ALL and terms.max() > BLIND_IN_ONE)
 
 
 def search_near(problem: Problem, known: list[Floats], metric: Floats) -> Point:
     """The lowest minimum of a cost that resembles one already searched, whose minima and metric are known.
 
-    It spares the step sizes and curvatures, which take most of a small problem's search.
+    It spares the step sizes and curvatures, which take most of a small problem's search. If every minimum is
+    blind, the cost at the minimum of the marginal cost stands in.
     """
-    n = len(problem.free)
-    starts = np.tile(problem.start, (len(known), 1))
-    starts[:, problem.free] = np.array(known)[:, problem.free]
+    n, problem = len(problem.free), replace(problem, reference=None)
     if n == 0:
         return problem.at(problem.start)
-    rng = np.random.default_rng(0)
-    tolerance = COARSE if problem.rough else 1e-7
-    found = [
-        problem.descend(start, metric, tolerance, problem.guide)
-        for start in (*starts, *problem.spread(rng, min(1 + 2 * n, 6)))
-    ]
-    if not problem.rough or lowest(found).value == np.inf:
+    starts = np.tile(problem.start, (len(known), 1))
+    starts[:, problem.free] = np.array(known)[:, problem.free]
+    rng, tolerance = np.random.default_rng(0), COARSE if problem.rough else 1e-7
+    found = [problem.descend_from_inside(start, metric, tolerance, problem.guide) for start in starts]
+    scanned = _to_scan(problem, lowest(found).x)
+    if not problem.many:
+        restarts = problem.focused(starts[0], metric).spread(rng, min(1 + 2 * n, 6))
+        found += [problem.descend(start, metric, tolerance, problem.guide) for start in restarts]
+    elsewhere, _ = _scanned(problem, found, metric, scanned, _DEPTH_IN_TOYS)
+    if elsewhere and lowest(elsewhere).value < lowest(found).value - COARSE:
+        elsewhere.append(refined(problem, lowest(elsewhere).x)[0])
+    found += elsewhere
+    if lowest(found).value == np.inf:
         return lowest(found)
-    worth = [
-        point for point in _distinct(problem, found, metric, True) if point.value < lowest(found).value + 4
-    ]
-    dips = (
-        explore(problem, problem.descend(p.x, metric, COARSE), metric, rng, min(6 + 4 * n, 20)) for p in worth
-    )
-    return lowest(list(itertools.chain(*dips)))
+    if problem.rough or _could_be_blind(problem, lowest(found)):
+        problem, anchor = _with_reference(problem, found, list(starts), metric)
+        if anchor is not None and not problem.sees(lowest(found)):
+            found, _ = _split(problem, [*found, refined(problem, anchor)[0]])
+            if not found:
+                return problem.at(anchor)
+    if not problem.rough:
+        return lowest(found)
+    dips = []
+    for point in distinct(problem, _split(problem, found)[0], metric, True, _DEPTH_IN_TOYS + 1):
+        own = metric_at(problem, point.x) if any(point is other for other in elsewhere) else metric
+        near = problem.lowest_sighted([problem.at(point.x), problem.descend(point.x, own, COARSE)])
+        dips.append(problem.lowest_sighted(explore(problem, near, own, rng, min(6 + 4 * n, 20))))
+    return lowest(dips)

@@ -90,11 +90,13 @@ def test_a_fit_that_runs_away_says_so():
     assert "INVALID" in repr(best)
 
 
-def test_a_minimum_where_weights_cancel_is_no_result():
+def test_a_minimum_where_weights_cancel_is_set_aside():
     example = bf.examples.example1(seed=1, bins=8, n_data=100, a=-0.9)
-    best = bf.fit(example.model(parameters={"a": bf.Parameter(0, bounds=(-5, 5))}))
-    assert (best.valid, "cancel" in best.notes[0]) == (False, True)
-    assert bf.fit(example.model(parameters={"a": bf.Parameter(0, bounds=(-1, 5))})).valid
+    wide, positive = (
+        bf.fit(example.model(parameters={"a": bf.Parameter(0, bounds=(low, 5))})) for low in (-5, -1)
+    )
+    assert (wide.valid, "artefact" in wide.notes[0], positive.valid) == (True, True, True)
+    assert wide.values == pytest.approx(positive.values, abs=1e-3)
 
 
 def test_a_parameter_that_only_scales_gets_no_interval_but_poisson_measures_it():

@@ -3,6 +3,8 @@ import pytest
 from scipy import stats
 
 import bayesfit as bf
+from tests.frequentist.test_derived import yields
+from tests.measurements.search import oscillation
 
 
 def test_one_parameter_of_one_is_the_cost_itself(slope):
@@ -30,6 +32,30 @@ def test_two_parameters_against_a_dense_search_of_the_third(peaks):
 
 def test_a_region_that_leaves_the_grid_is_noted(slope):
     assert "edge of the grid" in bf.scan(slope, "a", ranges={"a": (0.7, 0.9)}).notes[0]
+
+
+def test_the_notes_of_the_fit_are_kept():
+    model = yields([400, 170, 110, 85, 20], bounds=(0, 10))
+    notes = bf.fit(model, intervals=False).notes
+    assert ["at its bound" in notes[0], "p-value" in notes[1]] == [True, True]
+    assert bf.scan(model, "mu", points=5).notes == notes
+
+
+def test_minima_far_apart_each_get_their_share_of_the_grid():
+    model = yields(signal="(mu / 10)**40", bounds=(-11, 11))
+    found = bf.scan(model, "mu", cl=0.95, points=41)
+    inside = found.axes["mu"][found.rise < found.levels[0.95]]
+    assert min((inside < 0).sum(), (inside > 0).sum()) > 10
+    assert (np.diff(found.axes["mu"]) > 0).all()
+    assert (len(found.rise), found.logarithmic) == (41, ())
+
+
+def test_a_range_over_decades_is_logarithmic_only_where_even_steps_would_miss_the_region():
+    found = bf.scan(oscillation(np.random.default_rng(2), 0.25, 0.1), "dm2", ranges={"dm2": (1e-4, 0.1)})
+    assert (found.logarithmic, found.rise.min() < 1) == (("dm2",), True)
+    assert found.axes["dm2"] == pytest.approx(np.geomspace(1e-4, 0.1, 61))
+    even = bf.scan(yields([310, 195, 140, 85, 52], bounds=(1e-9, 10)), "mu")
+    assert (even.logarithmic, even.axes["mu"][0]) == ((), 1e-9)
 
 
 @pytest.mark.parametrize(

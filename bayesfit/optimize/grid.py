@@ -1,0 +1,65 @@
+"""Where to put the points of a profile scan, so that every region below a threshold gets some."""
+
+import numpy as np
+
+from bayesfit.native import Floats
+from bayesfit.optimize.intervals import parameter_set
+from bayesfit.optimize.profile import Profile
+from bayesfit.optimize.search import Landscape
+
+Span = tuple[float, float]
+
+_FARTHEST = 30
+"""How far a region without a natural end is followed, in standard deviations."""
+_DECADES = 100
+"""A range whose ends differ by this factor may get logarithmic steps."""
+_UNRESOLVED = 2.0
+"""It does if the profile changes by more than this within the first of the even steps."""
+_WELL_FILLED = 0.5
+"""Separate regions that cover this share of the whole range share one even grid."""
+_FEWEST_IN_A_REGION = 3
+
+
+def regions_of(landscape: Landscape, index: int, rise: float) -> list[Span]:
+    """Finite ranges of one parameter that hold its profile up to `rise` above the minimum."""
+    found, _ = parameter_set(landscape, index, rise)
+    problem, minima = landscape.problem, [point.x[index] for point in (landscape.best, *landscape.others)]
+    reach = _FARTHEST * np.sqrt(landscape.metric.diagonal()[problem.free.searchsorted(index)])
+    # The search has scanned the whole box of a nonlinear parameter, whose error says little about its range.
+    box = problem.box[:, index] if index in problem.nonlinear else minima
+    low, high = min(min(minima) - reach, *box), max(max(minima) + reach, *box)
+    spans = [(max(lower, low), min(upper, high)) for lower, upper in found.segments]
+    return [(lower, upper) for lower, upper in spans if lower < upper] or [
+        tuple(landscape.focused.box[:, index])
+    ]
+
+
+def _spans_decades(landscape: Landscape, index: int, span: Span, rise: float, points: int) -> bool:
+    low, high = span
+    if not 0 < _DECADES * low <= high:
+        return False
+    level, first_step = landscape.best.value + rise, (low, low + (high - low) / (points - 1))
+    profile, point, values = Profile(landscape, [index]), landscape.best, []
+    minima = [p.x[index] for p in (landscape.best, *landscape.others) if low < p.x[index] < first_step[1]]
+    for position in [*np.geomspace(*first_step, 9)[::-1], *minima[:1]]:
+        point = profile.verify(profile.follow(np.array([position]), point), effort=0.5)
+        values.append(point.value)
+    return min(values) < level and max(values) > min(values) + _UNRESOLVED
+
+
+def axis_over(
+    landscape: Landscape, index: int, spans: list[Span], rise: float, points: int
+) -> tuple[Floats, bool]:
+    """The grid's values for one parameter, and whether their steps are logarithmic."""
+    logarithmic = bool(_spans_decades(landscape, index, (spans[0][0], spans[-1][1]), rise, points))
+    edges = np.log(spans) if logarithmic else np.array(spans)
+    lengths, spaced = edges[:, 1] - edges[:, 0], np.geomspace if logarithmic else np.linspace
+    # Close the narrowest gaps until every region can have some points.
+    gaps, most = edges[1:, 0] - edges[:-1, 1], max(points // (2 * _FEWEST_IN_A_REGION), 1)
+    cuts = np.sort(np.argsort(-gaps)[: most - 1 if lengths.sum() < _WELL_FILLED * np.ptp(edges) else 0])
+    firsts, lasts = [0, *(cut + 1 for cut in cuts)], [*cuts, len(spans) - 1]
+    counts = np.diff(np.linspace(0, points, len(firsts) + 1).round().astype(int))
+    pieces = [
+        spaced(spans[a][0], spans[b][1], count) for a, b, count in zip(firsts, lasts, counts, strict=True)
+    ]
+    return np.concatenate(pieces), logarithmic

@@ -1,0 +1,231 @@
+"""Fits whose lowest minimum is hard to find, hard to reach, or not the one to report."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import optimize, special
+
+import bayesfit as bf
+from bayesfit.model import built_of
+from bayesfit.model.problem import problem_of
+from bayesfit.optimize.search import search, search_near
+from tests.measurements.search import exact, narrow_peak, narrow_width, oscillation, thin_templates
+
+SIGNAL, BACKGROUND = np.array([5, 40, 80, 30, 4.0]), np.array([300, 200, 150, 90, 50.0])
+
+
+def templates(counts, parameters, **shapes):
+    """Exact templates under `poisson`, each given as its values and its scale."""
+    samples = {name: bf.Template(exact(values), scale=scale) for name, (values, scale) in shapes.items()}
+    channel = bf.Channel(data=bf.Binned(counts), bins={"x": range(len(counts) + 1)}, samples=samples)
+    return bf.Model(channel, parameters=parameters, statistic="poisson")
+
+
+def ends(best, name, unit=1.0):
+    return np.array([best.intervals[name].lower, best.intervals[name].upper]) / unit
+
+
+def noted(result, words):
+    return any(words in note for note in result.notes)
+
+
+@pytest.mark.parametrize("counts", [[300, 250, 230, 120, 55], [310, 195, 140, 85, 52]])
+@pytest.mark.parametrize("unit", [1e-30, 1.0, 1e30])
+def test_no_interval_depends_on_a_unit_a_start_or_a_bound_that_is_not_reached(counts, unit):
+    def fitted(unit, start, high):
+        parameters = {
+            "mu": bf.Parameter(start, bounds=(0, high)),
+            "unit": bf.Parameter(unit, fixed=True),
+            "k": bf.Parameter(1, bounds=(0, max(high, 10))),
+        }
+        model = templates(counts, parameters, s=(SIGNAL, "mu / unit"), b=(BACKGROUND, "k"))
+        best = bf.fit(model, derived={"total": "mu / unit + k"})
+        assert best.valid
+        return [*ends(best, "mu", unit), *ends(best, "k"), *ends(best, "total"), best.statistic, best.ndof]
+
+    plain = fitted(1.0, 1.0, 10.0)
+    for start, high in [
+        (unit, 10 * unit),
+        (0, math.inf),
+        (0, 1e30 * unit),
+        (unit, 1e30 * unit),
+        (1, math.inf),
+    ]:
+        assert fitted(unit, start, high) == pytest.approx(plain, abs=2e-4), (start, high)
+
+
+@pytest.mark.parametrize(("unit", "high"), [(1e-30, 20), (1e30, 20), (1, 1e30), (1e-30, math.inf)])
+def test_nor_does_it_on_a_cost_with_kinks(unit, high):
+    example = bf.examples.example2(seed=8)
+    parameters = {
+        "b1": bf.Parameter(1.5 * unit, bounds=(0, high * unit)),
+        "b2": bf.Parameter(9.5 / unit, bounds=(8 / unit, 12 / unit)),
+        "a3": example.parameters["a3"],
+        "unit": bf.Parameter(unit, fixed=True),
+    }
+    best = bf.fit(example.model(parameters=parameters, define={"a1": "b1 / unit", "a2": "b2 * unit"}))
+    plain = bf.fit(example.model())
+    assert best.valid
+    assert [*ends(best, "b1", unit), *ends(best, "b2", 1 / unit), *ends(best, "a3")] == pytest.approx(
+        np.concatenate([ends(plain, name) for name in plain.values]), abs=3e-3
+    )
+
+
+def deviance(counts, expected):
+    return 2 * np.sum(expected - counts + special.xlogy(counts, counts / np.maximum(expected, 1e-300)))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("curved", [False, True])
+def test_minima_and_profiles_along_walls_against_slsqp(seed, curved):
+    """Yields may be negative as long as no bin's prediction is, and many bins are empty."""
+    rng, x = np.random.default_rng(seed), np.linspace(0, 1, 30)
+    shapes = np.array([4 * np.exp(-6 * x) + 0.05, np.exp(-(((x - 0.8) / 0.2) ** 2)), x])
+    counts = rng.poisson(shapes[0]).astype(float)
+    scales = ("a", "a * b", "c") if curved else ("a", "b", "c")
+    parameters = {"a": bf.Parameter(1, bounds=(0.1, 9)), "b": bf.Parameter(1), "c": bf.Parameter(1)}
+    best = bf.fit(
+        templates(
+            counts, parameters, **{f"t{i}": pair for i, pair in enumerate(zip(shapes, scales, strict=True))}
+        )
+    )
+
+    def expected(p):
+        return np.array([p[0], p[0] * p[1] if curved else p[1], p[2]]) @ shapes
+
+    def lowest(held=None):
+        constraints = [{"type": "ineq", "fun": lambda p: expected(p) - 1e-4 * (counts > 0)}]
+        constraints += [{"type": "eq", "fun": lambda p: p[held[0]] - held[1]}] if held else []
+        runs = [
+            optimize.minimize(
+                lambda p: deviance(counts, expected(p)),
+                start,
+                method="SLSQP",
+                constraints=constraints,
+                tol=1e-11,
+            )
+            for start in ([1, 0.5, 0.5], list(best.values.values()))
+        ]
+        return min(run.fun for run in runs if run.success)
+
+    assert best.valid
+    assert best.statistic == pytest.approx(lowest(), abs=1e-5)
+    assert noted(best, "wall") == (expected(list(best.values.values())).min() < 1e-7)
+    for index, name in enumerate(parameters):
+        assert [lowest((index, end)) for end in ends(best, name)] == pytest.approx(
+            [best.statistic + 1] * 2, abs=0.01
+        )
+
+
+def test_an_interval_that_ends_on_a_wall_says_so():
+    best = bf.fit(templates([25, 4, 0], {"mu": bf.Parameter(1)}, s=([2, 5, 9], "mu"), b=([30, 10, 3], "1")))
+    assert (best.valid, best.intervals["mu"].at_bound) == (True, (True, False))
+    assert [best.values["mu"], best.intervals["mu"].lower] == pytest.approx([-1 / 3, -1 / 3], abs=1e-6)
+    assert noted(best, "stops being positive")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"start": 0.0},
+        {"signal": 3000},
+        {"bounds": (0, 1e6)},
+        {"bounds": (-math.inf, math.inf)},
+        {"start": 0.0, "amplitude": "mu**2 / 400"},
+    ],
+)
+def test_a_narrow_peak_is_found(options):
+    model, lowest = narrow_peak(np.random.default_rng(3), **options)
+    best = bf.fit(model, intervals=False)
+    assert (best.valid, best.notes) == (True, [])
+    assert best.statistic <= lowest + 1e-6
+
+
+def test_a_toy_finds_its_own_peak():
+    (model, _), (toy, lowest) = (narrow_peak(np.random.default_rng(seed), signal=0) for seed in (1, 2))
+    known = search(problem_of(built_of(model)))
+    assert search_near(problem_of(built_of(toy)), [known.best.x], known.metric).value <= lowest + 1e-3
+
+
+def test_the_segments_of_a_weak_peak_are_those_of_a_dense_profile():
+    model, _ = narrow_peak(np.random.default_rng(2), signal=0)
+    best = bf.fit(model, cl=0.99, intervals=["m"])
+    segments = np.array(best.intervals["m"].segments)
+    positions = np.arange(120.3, 1080, 0.7)
+    profile = np.array([min(model.cost({"mu": mu, "m": m}) for mu in range(0, 100, 5)) for m in positions])
+    inside = ((positions[:, None] > segments[:, 0]) & (positions[:, None] < segments[:, 1])).any(axis=1)
+    clear = np.abs(profile - best.statistic - 6.635) > 0.05
+    assert len(segments) > 1
+    assert (inside == (profile < best.statistic + 6.635))[clear].all()
+    assert f"{len(segments)} segments" in repr(best)
+
+
+@pytest.mark.parametrize("depth", [0.25, 0.9])
+def test_a_frequency_is_found_among_decades(depth):
+    model = oscillation(np.random.default_rng(2), depth)
+    best = bf.fit(model)
+    near_the_truth = min(
+        model.cost({"dm2": a, "s2": b})
+        for a in np.linspace(2.2e-3, 2.8e-3, 20)
+        for b in np.linspace(depth - 0.1, depth + 0.1, 20)
+    )
+    assert (best.valid, best.notes) == (True, [])
+    assert best.statistic <= near_the_truth
+
+
+def test_a_range_that_the_budget_cannot_resolve_is_named():
+    model = oscillation(np.random.default_rng(2), 0.1, highest=1e3, simulated=2000)
+    assert noted(bf.fit(model, intervals=False), "did not resolve 'dm2'")
+
+
+def test_the_artefact_of_a_narrow_width_is_set_aside_by_fit_scan_and_toys():
+    model = narrow_width(np.random.default_rng(0))
+    best, region = bf.fit(model), bf.scan(model, "sg", cl=0.6827, ranges={"sg": (0.02, 0.8)}, points=79)
+    assert model.cost({"sg": 0.031}) < best.statistic - 5
+    assert (best.valid, region.valid, best.other_minima) == (True, True, [])
+    assert best.values["sg"] == pytest.approx(0.441, abs=0.002) == region.values["sg"]
+    assert noted(best, "sg = 0.031, was set aside")
+    assert noted(region, "sg = 0.031, was set aside")
+    assert region.rise.min() >= 0
+    assert len(best.intervals["sg"].segments) == 1
+    problem, starts = problem_of(built_of(model)), [np.array([0.031])]
+    assert search_near(problem, starts, np.array([[0.05**2]])).value == pytest.approx(
+        best.statistic, abs=0.01
+    )
+    assert bf.fit(model, start={"sg": 0.03}).values == pytest.approx(best.values, abs=1e-3)
+
+
+def test_a_profile_that_falls_into_the_artefact_is_invalid_and_marginal_mends_it():
+    plain, marginal = (
+        bf.fit(narrow_width(np.random.default_rng(0), marginal=flag), cl=0.999) for flag in (False, True)
+    )
+    assert (plain.valid, "marginal=True" in plain.notes[0]) == (False, True)
+    assert marginal.valid
+    assert marginal.statistic == pytest.approx(narrow_width(np.random.default_rng(0)).cost(marginal.values))
+    assert marginal.cost > marginal.statistic + 1
+
+
+def test_weights_that_cancel_are_no_minimum():
+    signal, background = np.array([0.1, 0.5, 3, 15]), np.array([400, 200, 80, 20.0])
+    samples = {
+        "s": bf.Template(bf.Binned(signal, signal / 100), scale="mu"),
+        "b": bf.Template(bf.Binned(background, background / 5)),
+    }
+    channel = bf.Channel(data=bf.Binned([367, 214, 69, 35]), bins={"x": range(5)}, samples=samples)
+    best = bf.fit(
+        bf.Model(channel, parameters={"mu": bf.Parameter(1, bounds=(-10, 10))}, statistic="poisson")
+    )
+    assert (best.valid, best.values["mu"]) == (True, pytest.approx(0.9307, abs=0.002))  # pyhf's value
+    assert noted(best, "artefact")
+
+
+@pytest.mark.parametrize("marginal", [False, True])
+def test_thin_templates_stay_valid_and_are_called_thin_only_where_it_matters(marginal):
+    few, many = (
+        bf.fit(thin_templates(np.random.default_rng(1), *row, marginal=marginal), cl=0.99)
+        for row in ((15, 1000, 100, 100), (200, 20_000, 1000, 100_000))
+    )
+    assert (few.valid, noted(few, "simulation is thin")) == (True, False)
+    assert (many.valid, noted(many, "simulation is thin")) == (True, True)
