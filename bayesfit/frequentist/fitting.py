@@ -95,7 +95,7 @@ def fit(
     faults += built.compression_faults([best.x, *(end.point.x for pair in ends.values() for end in pair)])
     notes += minimum_notes(built, landscape)
     covariance = _covariance(built, landscape, notes)
-    notes += interval_notes(landscape, sets)
+    notes += interval_notes(built, landscape, sets)
     free = set(built.free)
     return FitResult(
         built.named(best.x),

@@ -7,8 +7,10 @@ import numpy as np
 
 from bayesfit.display import counted, probability, resolution, rounded
 from bayesfit.errors import listed
+from bayesfit.likelihood.term import Form
 from bayesfit.model import BuiltModel
 from bayesfit.native import Floats
+from bayesfit.optimize.curvature import metric_at
 from bayesfit.optimize.intervals import ConfidenceSet, Ends, Solution
 from bayesfit.optimize.problem import COARSE, Point
 from bayesfit.optimize.search import Landscape
@@ -69,7 +71,7 @@ def faults_of(built: BuiltModel, solution: Solution, ends: Mapping[str, Ends]) -
                 f"The fit failed: its minimum lies where the weights in {channel.describe(int(cancelled.argmax()))} of "
                 f"channel {channel.name!r} cancel, which the statistic rewards. Give bounds that keep weights positive."
             )
-    return faults
+    return [built.worded(fault) for fault in faults]
 
 
 def _place(built: BuiltModel, landscape: Landscape, point: Point) -> str:
@@ -107,11 +109,15 @@ def _thin_simulation(built: BuiltModel, landscape: Landscape) -> list[str]:
         return []
     if built.marginal and built.is_asimov:  # such data fit back to the truth only with the term
         return []
-    plain = replace(built, marginal=False).smooth_cost if built.marginal else built.smooth_cost
-    without, with_term = (
-        replace(problem, cost=cost, guide=cost).descend(landscape.best.x, metric, COARSE)
-        for cost in (plain, built.smooth_marginal_cost)
+    if built.expectation(landscape.best.x, np.empty((3, len(built.counts)))) < _THIN_SHIFT:
+        return []  # under `gaussian` a shift would then come from the covariances
+    plain, marginal = (
+        replace(problem, cost=cost, guide=cost)
+        for cost in (built.routine(Form(smooth=True)), built.smooth_marginal_cost)
     )
+    without, with_term = (own.descend(landscape.best.x, metric, COARSE) for own in (plain, marginal))
+    if built.marginal:  # both fits measure the shift with the same errors
+        metric = metric_at(plain, without.x)
     shifts = np.abs(with_term.x - without.x)[problem.free] / np.sqrt(metric.diagonal())
     if not shifts.max() > _THIN_SHIFT or not problem.referred_to(with_term.x).sees(without):
         return []
@@ -162,10 +168,10 @@ def minimum_notes(built: BuiltModel, landscape: Landscape) -> list[str]:
         notes.append(
             f"The p-value is {probability(chance)}: the model describes the data poorly, so the intervals mean little."
         )
-    return notes
+    return [built.worded(note) for note in notes]
 
 
-def interval_notes(landscape: Landscape, sets: Mapping[str, ConfidenceSet]) -> list[str]:
+def interval_notes(built: BuiltModel, landscape: Landscape, sets: Mapping[str, ConfidenceSet]) -> list[str]:
     notes, among_blind = [], []
     for name, ((lower, upper), segments) in sets.items():
         error = resolution(lower.position, upper.position)
@@ -199,4 +205,4 @@ def interval_notes(landscape: Landscape, sets: Mapping[str, ConfidenceSet]) -> l
         notes.append(
             f"The interval of {listed(among_blind)} ends {BLIND}, and may be too wide. {REMEDY_FOR_BLINDNESS}"
         )
-    return notes
+    return [built.worded(note) for note in notes]

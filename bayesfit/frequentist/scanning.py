@@ -188,7 +188,7 @@ def scan(
         built.tested(best.x),
         {name: built.parameters[name].label or name for name in names},
         not faults,
-        gathered([*faults, *notes, *built.notes(best.x), *reading_notes(model)]),
+        gathered([*map(built.worded, faults + notes), *built.notes(best.x), *reading_notes(model)]),
         best.value,
         tuple(logarithmic),
         built.is_asimov,

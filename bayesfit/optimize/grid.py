@@ -15,6 +15,8 @@ _DECADES = 100
 """A range whose ends differ by this factor may get logarithmic steps."""
 _UNRESOLVED = 2.0
 """It does if the profile changes by more than this within the first of the even steps."""
+_LOWEST_PART = 0.1
+"""Or if the minimum lies in this share of the range, and is narrower than a step."""
 _WELL_FILLED = 0.5
 """Separate regions that cover this share of the whole range share one even grid."""
 _FEWEST_IN_A_REGION = 3
@@ -38,9 +40,12 @@ def _spans_decades(landscape: Landscape, index: int, span: Span, rise: float, po
     low, high = span
     if not 0 < _DECADES * low <= high:
         return False
-    level, first_step = landscape.best.value + rise, (low, low + (high - low) / (points - 1))
+    level, step = landscape.best.value + rise, (high - low) / (points - 1)
     profile, point, values = Profile(landscape, [index]), landscape.best, []
-    minima = [p.x[index] for p in (landscape.best, *landscape.others) if low < p.x[index] < first_step[1]]
+    if low < point.x[index] < low + _LOWEST_PART * (high - low) and 2 * profile.sigmas[0] < step:
+        return True
+    first_step = low, low + min(step, _LOWEST_PART * (high - low))
+    minima = [other.x[index] for other in landscape.others if low < other.x[index] < first_step[1]]
     for position in [*np.geomspace(*first_step, 9)[::-1], *minima[:1]]:
         point = profile.verify(profile.follow(np.array([position]), point), effort=0.5)
         values.append(point.value)

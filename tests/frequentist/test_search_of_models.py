@@ -199,10 +199,12 @@ def test_the_artefact_of_a_narrow_width_is_set_aside_by_fit_scan_and_toys():
 
 def test_a_profile_that_falls_into_the_artefact_is_invalid_and_marginal_mends_it():
     plain, marginal = (
-        bf.fit(narrow_width(np.random.default_rng(0), marginal=flag), cl=0.999) for flag in (False, True)
+        bf.fit(narrow_width(np.random.default_rng(0), marginal=flag), cl=0.9999) for flag in (False, True)
     )
     assert (plain.valid, "marginal=True" in plain.notes[0]) == (False, True)
     assert marginal.valid
+    # The ridge between the two minima is 11.6 high, which a threshold of 10.8 stays below.
+    assert bf.fit(narrow_width(np.random.default_rng(0)), cl=0.999).valid
     assert marginal.statistic == pytest.approx(narrow_width(np.random.default_rng(0)).cost(marginal.values))
     assert marginal.cost > marginal.statistic + 1
 
