@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from iminuit.cost import Cost
 
 from bayesfit.model import BuiltModel, Model, built_of
@@ -20,7 +21,8 @@ class MinuitCost(Cost):
     --------
     >>> import bayesfit as bf
     >>> from iminuit import Minuit
-    >>> from iminuit.cost import NormalConstraint
+    >>> import numpy as np
+from iminuit.cost import NormalConstraint
     >>> model = bf.examples.example1(seed=1).model(statistic="all-bins")
     >>> minuit = Minuit(bf.MinuitCost(model) + NormalConstraint("a", 1.0, 0.1), a=0.5).migrad()
     >>> minuit.valid, minuit.ndof
@@ -38,8 +40,8 @@ class MinuitCost(Cost):
 
     def _evaluate(self, args: Sequence[float]) -> tuple[float, Floats]:
         vector = self._built.space.start.copy()
-        vector[self._indices] = args
-        return self._built.evaluate(vector)
+        vector[self._indices], gradient = args, np.empty(len(vector))
+        return self._built.cost(vector, gradient), gradient
 
     def _value(self, args: Sequence[float]) -> float:
         return self._evaluate(args)[0]

@@ -97,7 +97,7 @@ def fit(
     covariance = _covariance(built, landscape, notes)
     notes += interval_notes(built, landscape, sets)
     free = set(built.free)
-    return FitResult(
+    result = FitResult(
         built.named(best.x),
         {
             name: _interval(own, by_minos.get(name))
@@ -121,6 +121,8 @@ def fit(
         constrained=tuple(built.constraints),
         expected=built.is_asimov,
     )
+    object.__setattr__(result, "_landscape", landscape)
+    return result
 
 
 def _solved_with_migrad(

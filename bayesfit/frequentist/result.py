@@ -4,7 +4,7 @@ import json
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from bayesfit.native import Floats
 if TYPE_CHECKING:
     import pandas as pd
     from iminuit import Minuit
+
+    from bayesfit.optimize.search import Landscape
 
 FORMAT = 1
 EXPECTED = "Expected result, from Asimov data."
@@ -134,6 +136,8 @@ class FitResult(Displayed):
     expected: bool = False
     _knows_segments: bool = True
     """False for a file that was saved without them: saved again, it must not claim to list whole sets."""
+    _landscape: ClassVar["Landscape | None"] = None
+    """What the search found, which `fit` sets so that a report need not search again. It is never copied."""
 
     def __post_init__(self) -> None:
         if math.isnan(self.cost):
@@ -143,6 +147,9 @@ class FitResult(Displayed):
             object.__setattr__(
                 self, "_covariance", CovarianceMatrix(tuple(rows), values.reshape(len(rows), len(rows)))
             )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_landscape"}
 
     @property
     def covariance(self) -> "pd.DataFrame | None":

@@ -20,7 +20,7 @@ from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats, Ints
 from bayesfit.optimize.grid import axis_over, regions_of
 from bayesfit.optimize.profile import LOWER, Profile
-from bayesfit.optimize.search import DEPTH, search
+from bayesfit.optimize.search import DEPTH, Landscape, search
 from bayesfit.optimize.surface import Surface, surface
 from bayesfit.statistics.distribution import ONE_SIGMA, threshold
 
@@ -142,6 +142,19 @@ def scan(
     >>> found.rise.shape, round(found.levels[0.9], 3)
     ((11, 11), 4.605)
     """
+    return scan_around(model, None, parameters, cl=cl, points=points, ranges=ranges)
+
+
+def scan_around(
+    model: Model,
+    landscape: Landscape | None,
+    parameters: str | Sequence[str],
+    *,
+    cl: float | Sequence[float] = (ONE_SIGMA, 0.95),
+    points: int | None = None,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+) -> Scan:
+    """`scan`, without its search if that of a fit of the same model is given."""
     built = built_of(model)
     names = checked_names(built, parameters)
     points = _POINTS[len(names)] if points is None else points
@@ -160,7 +173,9 @@ def scan(
     hints: list[Floats] = []
     for _ in range(2):  # once more if the grid comes upon a lower minimum
         with progress.task("Searching for the minimum"):
-            solution = solved(built, search(problem_of(built), hints, depth=max(DEPTH, reach)), names, 1.0)
+            if landscape is None or hints or landscape.depth < reach:
+                landscape = search(problem_of(built), hints, depth=max(DEPTH, reach))
+            solution = solved(built, landscape, names, 1.0)
             landscape, axes, logarithmic = solution.landscape, {}, []
             for name, index in zip(names, indices, strict=True):
                 spans = [given[name]] if name in given else regions_of(landscape, index, reach)
@@ -169,7 +184,7 @@ def scan(
         profile = Profile(landscape, indices)
         with progress.task("Scanning", points ** len(names)) as advance:
             found = surface(profile, list(axes.values()), list(levels.values()), advance)
-        hints = [profile.lowest.x]
+        hints = [profile.lowest.x, landscape.best.x]
         if not profile.lowest.value < landscape.best.value - 10 * LOWER:
             break
     best = profile.lowest

@@ -102,6 +102,8 @@ class Profile:
         far = (np.abs(values - near.x[self.indices]) > 2 * self.sigmas).any()
         start = starts[problem.values(starts).argmin() if far else 0]
         found = problem.descend(start, self._metric, self._tolerance)
+        if found.value == math.inf and problem.walled:  # the trend has left a wall that curves
+            found = problem.descend_from_inside(starts[0], self._metric, self._tolerance)
         if found.value == math.inf:
             found = problem.descend_from_inside(starts[1], self._metric, self._tolerance)
         return self._seen(found)
