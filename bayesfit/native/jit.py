@@ -1,5 +1,6 @@
 """Numba decorators whose disk cache may be shared, stale, damaged or read-only without harm."""
 
+import logging
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
@@ -33,7 +34,10 @@ class _Cache(caching.FunctionCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
         code = store.load(*self._entry(sig, target_context.codegen()))
-        return None if code is None else self._impl.rebuild(target_context, pickle.loads(code))
+        if code is None:
+            logging.getLogger("bayesfit.native").info("Compiling %s.", self._py_func.__qualname__)
+            return None
+        return self._impl.rebuild(target_context, pickle.loads(code))
 
     def save_overload(self, sig: Any, data: Any) -> None:
         if self._impl.check_cachable(data):

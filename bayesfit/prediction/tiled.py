@@ -90,7 +90,7 @@ def _sum_tiles(context: int, inputs: int, outputs: int) -> float:
         flat[i] = 0.0
     plain, count = len(tiles.plain), len(tiles.plain) + tiles.slots.shape[1]
     indices, own, sums = np.empty(count, np.int64), np.empty(count), np.empty((1 + count, 2))
-    lanes = np.zeros((2 * count + 3) * WIDTH)
+    lanes = np.zeros((count + 2) * WIDTH)
     lanes = lanes[(-(np.int64(lanes.ctypes.data) // 8)) % WIDTH :]  # each vector in one cache line
     factors, ratios = np.empty(batches.most_rows), np.empty(batches.most_entries)
     for j in range(plain):

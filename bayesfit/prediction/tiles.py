@@ -16,6 +16,7 @@ from bayesfit.formulas.separation import event_parts, lowered, numbered, regroup
 from bayesfit.native import Cube, IntMatrix, Ints
 from bayesfit.prediction.events import Events
 from bayesfit.prediction.indexing import Slots
+from bayesfit.prediction.kernels import aligned
 from bayesfit.prediction.kernels.generation import FACTOR
 from bayesfit.prediction.kernels.lanes import WIDTH
 
@@ -69,7 +70,7 @@ class Tiles:
 
     def _columns(self, slots: Slots, events: Events, *, finite: bool) -> Cube:
         parts, self.outputs = _kernel(tuple(slots.expressions), slots.names, finite)
-        columns = np.empty((len(self.event_of_row) // WIDTH, len(parts), WIDTH))
+        columns = aligned(len(self.event_of_row) // WIDTH, len(parts), WIDTH)
         for index, part in enumerate(parts):
             columns[:, index] = events.evaluate(part)[self.event_of_row].reshape(-1, WIDTH)
         return columns

@@ -4,13 +4,15 @@ import argparse
 import platform
 import sys
 
-from tests.benchmarks import kernels, processes, whole
+from tests.benchmarks import kernels, processes, whole, wide
 
 BENCHMARKS = {
     "gradient": kernels.example2,
     "icecube": kernels.icecube,
     "scaling": kernels.scaling,
     "bins": kernels.bins,
+    "factors": wide.factors,
+    "splines": wide.splines,
     "fit": whole.fit,
     "templates": whole.templates,
     "sampling": whole.sampling,

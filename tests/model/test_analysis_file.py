@@ -206,3 +206,95 @@ def test_priors_are_read_as_numbers():
     for text in ("Normal(0, sigma=1, sigma=2)", "Normal(0, 0/0)", "Normal(*1)"):
         with pytest.raises(bf.InputError, match="prior"):
             parse_prior(text)
+
+
+SYSTEMATICS = """
+marginal = true
+statistic = "poisson"
+constraints.flux = { names = ["flux"], mean = [1, 1, 1], covariance = "flux.txt" }
+covariances.detector = { matrix = [[0.01, 0.005], [0.005, 0.02]], over = ["far.signal"], fractional = true }
+
+[parameters]
+flux = { start = [1, 1, 1], bounds = [[0, 2], [0, 3], [0, inf]], fixed = [false, false, true] }
+
+[channels.far]
+data = "counts.txt"
+bins.E = [0, 1, inf]
+
+[channels.far.samples.signal]
+events = "simulation.csv"
+weight = "flux[k]"
+systematics.lumi = { up = 1.02, down = 0.98 }
+systematics.mass = { at = { -2 = "0.8", "-0.5" = "1 - E / 50", 1 = "w" } }
+
+[channels.far.samples.background]
+histogram = [{ values = [3, 4], variances = 0 }, "counts.txt"]
+systematics.lumi = { up = 1.02, down = 0.98 }
+systematics.shape = { up = "varied.txt", down = { values = [12, 13], variances = 0 } }
+"""
+
+
+def with_systematics(folder, text=SYSTEMATICS):
+    files = {
+        "flux.txt": "0.01 0 0\n0 0.04 0.01\n0 0.01 0.09\n",
+        "counts.txt": "10 8\n",
+        "varied.txt": "14.5\n11.5\n",
+        "simulation.csv": "E,k,w\n0.5,0,1.1\n0.7,1,1.2\n2,2,1.1\n30,1,1\n",
+        "analysis.toml": text,
+    }
+    for name, content in files.items():
+        (folder / name).write_text(content)
+    return bf.load(folder / "analysis.toml")
+
+
+def test_the_file_mirrors_vectors_constraints_covariances_and_variations(tmp_path):
+    lumi, exact = bf.Variation(1.02, 0.98), lambda *values: bf.Binned(values, 0)
+    events = {"E": [0.5, 0.7, 2, 30], "k": [0, 1, 2, 1], "w": [1.1, 1.2, 1.1, 1]}
+    mass = bf.Variation(at={-2: "0.8", -0.5: "1 - E / 50", 1: "w"})
+    samples = {
+        "signal": bf.Simulation(events, weight="flux[k]", systematics={"lumi": lumi, "mass": mass}),
+        "background": bf.Template(
+            bf.Binned([13, 12], [10, 8]),
+            systematics={"lumi": lumi, "shape": bf.Variation(exact(14.5, 11.5), exact(12, 13))},
+        ),
+    }
+    in_python = bf.Model(
+        {"far": bf.Channel(data=bf.Binned([10, 8]), bins={"E": [0, 1, np.inf]}, samples=samples)},
+        parameters={"flux": bf.Parameter([1, 1, 1], fixed=[False, False, True])},
+        statistic="poisson",
+        marginal=True,
+        constraints={
+            "flux": bf.Constraint(
+                ["flux"], mean=1, covariance=[[0.01, 0, 0], [0, 0.04, 0.01], [0, 0.01, 0.09]]
+            )
+        },
+        covariances={
+            "detector": bf.Covariance([[0.01, 0.005], [0.005, 0.02]], over=["far.signal"], fractional=True)
+        },
+    )
+    model = with_systematics(tmp_path)
+    values = {"flux[0]": 1.1, "flux[1]": 0.8, "lumi": 0.5, "mass": -0.7, "shape": 1.4, "detector": [0.3, -1]}
+    assert model.cost(values) == pytest.approx(in_python.cost(values), rel=1e-12)
+    assert list(model.parameters) == ["flux", "lumi", "mass", "shape", "detector"]
+    assert {path.name for path in input_files(model)} == {path.name for path in tmp_path.iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"-0.5" =', "-0.5 =", r'write the knot "-0.5" between quotes'),
+        ('1 = "w"', '+1 = "w"', "between quotes"),
+        ("lumi = { up", "lumi = { upp", "Did you mean 'up'"),
+        ('"poisson"', '"median"', 'statistic = "poisson"'),
+        ("[false, false, true]", "[false, true]", "fixed has 2 entries"),
+    ],
+)
+def test_mistakes_in_vectors_and_variations(old, new, message, tmp_path):
+    with pytest.raises(bf.InputError, match=message):
+        with_systematics(tmp_path, SYSTEMATICS.replace(old, new))
+
+
+def test_a_channel_may_have_no_data_yet(tmp_path):
+    model = with_systematics(tmp_path, SYSTEMATICS.replace('data = "counts.txt"', ""))
+    assert "no data yet" in repr(model)
+    assert bf.fit(model.asimov({"lumi": 0.5}), intervals=False).values["lumi"] == pytest.approx(0.5, abs=1e-3)

@@ -38,9 +38,9 @@ def test_operations(build):
     def weight(count):
         return f"1 + a * t * {balanced([f'(t < {i + 1})' for i in range(count)])} / {count}"
 
-    assert build(weight=weight(1660)).cost(A) == pytest.approx(build(weight="1 + a * t").cost(A))
-    with pytest.raises(bf.InputError, match="operations; the limit is 5,000"):
-        build(weight=weight(1670))
+    assert build(weight=weight(4990)).cost(A) == pytest.approx(build(weight="1 + a * t").cost(A))
+    with pytest.raises(bf.InputError, match="operations; the limit is 15,000"):
+        build(weight=weight(5010))
 
 
 @pytest.mark.parametrize("weight", ["a" + "+t" * 24_000, "-" * 49_000 + "a", "a" + "**t" * 16_000], ids="+-*")
@@ -50,20 +50,33 @@ def test_endless_chains(weight, build):
 
 
 def test_operations_with_derivatives(build):
-    names = [f"p{i}" for i in range(300)]
-    weight = "*".join(f"(1 + {name} * t)" for name in names)
-    with pytest.raises(bf.InputError, match="limit of 30,000"):
-        build(weight=weight, parameters=dict.fromkeys(names, bf.Parameter(0)), fold="events")
+    terms = [f"arctan2(erf(p[{i}] * t), arcsin(hypot(t, p[{i}])))**p[{i}]" for i in range(1700)]
+    with pytest.raises(bf.InputError, match="with its derivatives; the limit is 60,000"):
+        build(weight=balanced(terms), parameters={"p": bf.Parameter([0.5] * 1700)}, fold="events")
 
 
-def test_parameters(build):
+def test_a_factor_for_each_of_a_thousand_parameters(build):
+    theta = np.random.default_rng(1).normal(0, 0.01, 1000)
+    scale = " * ".join(f"(1 + theta[{i}] * c)" for i in range(1000))
+    options = {
+        "weight": "1",
+        "bins": {"x": [0, 0.3, 0.6, 1]},
+        "per_bin": {"x": [0.1, 0.4, 0.7], "c": [1, 2, 3]},
+    }
+    model = build(scale=scale, parameters={"theta": bf.Parameter([0] * 1000, constraint=(0, 1))}, **options)
+    found, plain = (model.predict({"theta": values})["main"].values for values in (theta, 0 * theta))
+    assert found / plain == pytest.approx(np.prod(1 + np.outer(theta, [1, 2, 3]), axis=0), rel=1e-12)
+
+
+def test_parameters(build, sim):
     names = [f"p{i}" for i in range(limits.PARAMETERS + 1)]
-    with pytest.raises(bf.InputError, match="501 parameters; the limit is 500"):
+    with pytest.raises(bf.InputError, match="5,001 parameters; the limit is 5,000"):
         build(parameters=dict.fromkeys(names, bf.Parameter(0)))
-    model = build(
-        weight=f"1 + t * {balanced(names[1:])}", parameters=dict.fromkeys(names[1:], bf.Parameter(0))
-    )
-    assert model.cost(dict.fromkeys(names[1:], 0.8 / 500)) == pytest.approx(build(weight="1 + a * t").cost(A))
+    with pytest.raises(bf.InputError, match="limit of 5,000"):
+        bf.Parameter([0] * 5001)
+    vector = bf.Parameter([0] * 5000, constraint=(0.8, 1))
+    model = build(weight="1 + t * p[floor(t * 4999)]", parameters={"p": vector})
+    assert model.cost({"p": [0.8] * 5000}) == pytest.approx(build(weight="1 + a * t").cost(A))
 
 
 def test_bins(build):

@@ -1,5 +1,6 @@
 """Expressions compiled to vector machine code, and bound to their columns."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,9 +18,15 @@ def padded(size: int) -> int:
     return -(-size // WIDTH) * WIDTH
 
 
+def aligned(*shape: int) -> Floats:
+    """An empty array that begins a cache line, so that no vector straddles two."""
+    memory = np.empty(math.prod(shape) + WIDTH)
+    return memory[-(memory.ctypes.data // 8) % WIDTH :][: math.prod(shape)].reshape(shape)
+
+
 def block(count: int, size: int) -> Floats:
     """Room for `count` columns of `size` rows, padded with ones, which no function is slow on."""
-    columns = np.empty((count, padded(size)))
+    columns = aligned(count, padded(size))
     columns[:, size:] = 1.0
     return columns
 

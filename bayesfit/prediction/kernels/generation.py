@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
 from llvmlite import ir
 
 from bayesfit.formulas.expression import Expr, column, walk
@@ -32,6 +33,7 @@ FACTOR = column("factor")
 
 # With more parameters than registers, reading one again is cheaper than keeping it on the stack.
 _MOST_HELD_PARAMETERS = 16
+_PREFETCHED_VECTORS = 64
 
 
 class Columns(NamedTuple):
@@ -54,6 +56,7 @@ class _Writer:
         self._context, self.arguments = function.args[0], dict(zip(arguments, function.args[1:], strict=True))
         # The derivatives go last to first, as the reverse sweep yields them, so that few wait at a time.
         self._outputs, self.nodes = outputs, walk([outputs[0], *reversed(outputs)])
+        self.count = len(outputs)
         self._in_place = sum(map(is_long, self.nodes)) <= MOST_IN_PLACE
         self._held = sum(node.op == "parameter" for node in self.nodes) <= _MOST_HELD_PARAMETERS
         self._values: dict[Expr, Lanes] = {}
@@ -196,7 +199,7 @@ def per_bin(outputs: Sequence[Expr]) -> str:
                 sums[2 * index] += value
                 sums[2 * index + 1] = value.fma(values[0], sums[2 * index + 1])
         for index, lanes in enumerate(sums):
-            total = _across(lanes * 2 if index > 1 and index % 2 else lanes)
+            (total,) = _across(lanes * 2 if index > 1 and index % 2 else lanes)
             writer.store(total, writer.arguments["out"], writer.cell(index, bins, bin_index))
     return writer.source()
 
@@ -209,19 +212,33 @@ def _tile_loop(writer: _Writer) -> Iterator[tuple[Any, Iterator[tuple[int, Lanes
         first = builder.ptrtoint(
             writer.pointer(given["tile"], builder.mul(row, given["columns"]), DOUBLE), WORD
         )
-        yield (
-            row,
-            writer.outputs(
-                lambda key: (given["factor"], row) if key == FACTOR.value else (first, WORD(key * WIDTH))
-            ),
+        values = writer.outputs(
+            lambda key: (given["factor"], row) if key == FACTOR.value else (first, WORD(key * WIDTH))
         )
+        yield row, _prefetching(writer, first, values)
+
+
+def _prefetching(
+    writer: _Writer, first: Any, values: Iterator[tuple[int, Lanes]]
+) -> Iterator[tuple[int, Lanes]]:
+    """The reverse sweep reads nothing new, so it asks for the columns of the rows to come."""
+    count = sum(node.op == "column" and node is not FACTOR for node in writer.nodes)
+    ahead, pointer = count * -(-_PREFETCHED_VECTORS // max(count, 1)), ir.IntType(8).as_pointer()
+    kind = ir.FunctionType(ir.VoidType(), [pointer, INT32, INT32, INT32])
+    prefetch = ir.Function(writer.module, kind, "llvm.prefetch.p0")
+    shares = np.array_split(np.arange(count), writer.count)
+    for value, columns in zip(values, shares, strict=True):
+        for index in columns.tolist():
+            address = writer.pointer(first, WORD((ahead + index) * WIDTH), pointer.pointee)
+            writer.builder.call(prefetch, [address, INT32(0), INT32(2), INT32(1)])
+        yield value
 
 
 def tile_sums(outputs: Sequence[Expr]) -> str:
     """A loop over one tile, for a weight w followed by any number of derivatives d.
 
     It replaces the factors by w. `out` gets Σw and Σw², then Σd and Σwd of each derivative, through `lanes`,
-    which is a vector for each of these, and is zero before and after.
+    which is a vector for each pair of these, and is zero before and after.
     """
     writer = _Writer(outputs, ["parameters", "tile", "columns", "rows", "factor", "lanes", "out"])
     builder, lanes = writer.builder, writer.arguments["lanes"]
@@ -229,16 +246,15 @@ def tile_sums(outputs: Sequence[Expr]) -> str:
         for index, value in values:
             if index == 0:
                 weight = value
-            places = WORD(2 * index * WIDTH), WORD((2 * index + 1) * WIDTH)
-            plain, product = (Lanes(builder, writer.load(lanes, place, DOUBLES)) for place in places)
-            writer.store((plain + value).value, lanes, places[0])
-            writer.store(value.fma(weight, product).value, lanes, places[1])
+            place = WORD(index * WIDTH)
+            both = _paired(value, value * weight) + Lanes(builder, writer.load(lanes, place, DOUBLES))
+            writer.store(both.value, lanes, place)
         writer.store(weight.value, writer.arguments["factor"], row)
-    with writer.loop(WORD(0), WORD(2 * len(outputs)), 1, []) as index:
+    with writer.loop(WORD(0), WORD(len(outputs)), 1, []) as index:
         place = builder.mul(index, WORD(WIDTH))
-        writer.store(
-            _across(Lanes(builder, writer.load(lanes, place, DOUBLES))), writer.arguments["out"], index
-        )
+        totals = _across(Lanes(builder, writer.load(lanes, place, DOUBLES)), 2)
+        for side, total in enumerate(totals):
+            writer.store(total, writer.arguments["out"], writer.cell(2, index, WORD(side)))
         writer.store(DOUBLES(None), lanes, place)
     return writer.source()
 
@@ -254,11 +270,21 @@ def tile_rows(outputs: Sequence[Expr]) -> str:
     return writer.source()
 
 
-def _across(lanes: Lanes) -> Any:
-    """The sum of the lanes."""
+def _shuffled(first: Lanes, second: Lanes, order: Sequence[int]) -> Lanes:
+    mask = ir.Constant(ir.VectorType(INT32, WIDTH), list(order))
+    return first.like(first.builder.shuffle_vector(first.value, second.value, mask))
+
+
+def _paired(first: Lanes, second: Lanes) -> Lanes:
+    """Sums of neighbouring lanes: the first vector's in the even lanes, and the second's in the odd ones."""
+    even = [lane // 2 * 2 + lane % 2 * WIDTH for lane in range(WIDTH)]
+    return _shuffled(first, second, even) + _shuffled(first, second, [lane + 1 for lane in even])
+
+
+def _across(lanes: Lanes, count: int = 1) -> list[Any]:
+    """The sum of all lanes; or, for a count of 2, those of the even and of the odd ones."""
     shift = WIDTH // 2
-    while shift:
-        order = ir.Constant(ir.VectorType(INT32, WIDTH), [lane ^ shift for lane in range(WIDTH)])
-        lanes += lanes.like(lanes.builder.shuffle_vector(lanes.value, lanes.value, order))
+    while shift >= count:
+        lanes += _shuffled(lanes, lanes, [lane ^ shift for lane in range(WIDTH)])
         shift //= 2
-    return lanes.builder.extract_element(lanes.value, INT32(0))
+    return [lanes.builder.extract_element(lanes.value, INT32(lane)) for lane in range(count)]
