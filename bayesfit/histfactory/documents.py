@@ -115,7 +115,8 @@ def is_workspace(path: PathLike) -> bool:
     except (InputError, StopIteration):
         return False
     # No TOML starts with a brace. The bytes dropped are spaces and those of wide encodings and their marks.
-    return head.translate(None, b"\0\t\n\r \xef\xbb\xbf\xfe\xff").startswith((b"{", b"[{"))
+    head = head.translate(None, b"\0\t\n\r \xef\xbb\xbf\xfe\xff")
+    return head.startswith((b"{", b"[{")) or (file.suffix == ".json" and head[:1] in (b"", b"/", b"`"))
 
 
 def from_memory(given: Any, name: str) -> Entry:
@@ -151,12 +152,12 @@ def from_file(path: Path) -> Entry:
             raise InputError(f"{name} is over the limit of {_MOST_BYTES:,} bytes for a workspace.")
     if data[257:262] == b"ustar":
         raise InputError(f"{name} is a tar archive. Unpack it, and give one of its JSON files.")
+    # JSON is always Unicode, so no code page is guessed.
+    text = decode_text(bytes(data), name, json.detect_encoding(data))
     try:
-        return Entry(json.loads(decode_text(bytes(data), name), object_pairs_hook=_without_repeats), name)
+        return Entry(json.loads(text, object_pairs_hook=_without_repeats), name)
     except RecursionError:
         raise InputError(f"{name} nests lists or objects too deeply.") from None
-    except InputError:
-        raise
     except ValueError as error:
         raise InputError(f"{name} is not valid JSON: {error}.") from None
 

@@ -165,13 +165,14 @@ def test_files(name, encode, workspace, tmp_path):
         ('{"channels": [}', "not valid JSON.*line 1 column 15"),
         ('{"channels": [], "channels": []}', "'channels' twice"),
         ('[{"op": "add"}]', "This is a patch"),
+        ('{"channels": "é"}', "not valid utf-8"),
         ('{"x": [1]}', "no HistFactory workspace"),
         ("[" * 100_000, "too deeply"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_other_files(text, cause, tmp_path):
-    (tmp_path / "w.json").write_text(text)
+    (tmp_path / "w.json").write_text(text, encoding="cp1252")
     with pytest.raises(bf.InputError, match=cause):
         from_histfactory(tmp_path / "w.json")
 
