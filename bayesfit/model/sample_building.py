@@ -15,10 +15,12 @@ from bayesfit.likelihood.channel import Observed
 from bayesfit.model import variation_notes
 from bayesfit.model.description import within
 from bayesfit.model.per_bin import read_per_bin
-from bayesfit.model.samples import Simulation, Template
+from bayesfit.model.response_matrix import read_response
+from bayesfit.model.samples import Response, Simulation, Template
 from bayesfit.model.sources import ChannelSources
 from bayesfit.model.variation import Variation, variations_of
 from bayesfit.native import Floats
+from bayesfit.prediction.binning import Binning
 from bayesfit.prediction.channel import Sample
 from bayesfit.prediction.choice import fold_events
 from bayesfit.prediction.curves import Curve
@@ -28,6 +30,7 @@ from bayesfit.prediction.fold import Fold
 from bayesfit.prediction.modifiers.morphing import Morphing
 from bayesfit.prediction.modifiers.scale import Scale
 from bayesfit.prediction.modifiers.yields import YieldVariations, yield_curve
+from bayesfit.prediction.response import ResponseFold
 from bayesfit.prediction.step import Stage
 from bayesfit.prediction.template import TemplateFold
 
@@ -39,6 +42,8 @@ class Job:
     sources: ChannelSources
     name: str
     tolerance: float
+    measured: float
+    """The number of events in the channel's data."""
     shapes: Sequence[tuple[str, Variation]]
     """Its variations that are not plain numbers."""
 
@@ -49,6 +54,11 @@ class Job:
         for kind in variation_notes.doubts(nominal, up, down, noise):
             place = f"{parameter!r} on {self.sources.name}.{self.name}"
             self.sources.findings.doubts.setdefault(kind, []).append(place)
+
+    def judge_fold(self, fold: Fold) -> None:
+        space = self.sources.settings.space
+        for parameter, *rows in fold.variation_effects(dict(zip(space.names, space.start, strict=True))):
+            self.judge(parameter, *(row[self.sources.included] for row in rows))
 
     def factor_formulas(self, scope: Scope) -> list[FactorFormulas]:
         """The variations, as formulas of a table's columns."""
@@ -78,10 +88,7 @@ def _simulation(job: Job, sample: Simulation) -> tuple[Fold, list[Stage]]:
         variations=job.factor_formulas(sources.scope(reader.table)),
     )
     sources.record(job.name, reader.table, tally)
-    for parameter, *rows in fold.variation_effects(
-        dict(zip(settings.space.names, settings.space.start, strict=True))
-    ):
-        job.judge(parameter, *(row[sources.included] for row in rows))
+    job.judge_fold(fold)
     return ExactFold(fold) if sample.exact else fold, []
 
 
@@ -106,9 +113,33 @@ def _template(job: Job, sample: Template) -> tuple[Fold, list[Stage]]:
     return fold, [Morphing(curves, len(used))] if curves else []
 
 
+@dataclass(frozen=True)
+class _TrueVariable:
+    """The table that a response's formulas see."""
+
+    columns: Sequence[str]
+    name: str = "the true bins"
+
+    def find(self, name: str) -> str | None:
+        return name if name in self.columns else None
+
+
+def _response(job: Job, sample: Response) -> tuple[Fold, list[Stage]]:
+    sources, true = job.sources, Binning(sample.true)
+    scope = sources.scope(_TrueVariable(tuple(sample.true)))
+    density, variations = scope.expression(sample.density, "density"), job.factor_formulas(scope)
+    matrix = read_response(sample.matrix, true, sources.binning, sources.findings)
+    fold = ResponseFold(
+        matrix, true, density, variations, sources.settings.space, sources.included, job.measured
+    )
+    job.judge_fold(fold)
+    return fold, []
+
+
 _READERS: dict[type, Callable[[Job, Any], tuple[Fold, list[Stage]]]] = {
     Simulation: _simulation,
     Template: _template,
+    Response: _response,
 }
 
 
@@ -142,9 +173,11 @@ def _scale(sources: ChannelSources, sample: Any) -> list[Stage]:
     return [] if expression is ONE else [Scale(expression, columns, sources.binning.size, settings.space)]
 
 
-def build_sample(sources: ChannelSources, name: str, sample: Any, tolerance: float) -> Sample:
+def build_sample(
+    sources: ChannelSources, name: str, sample: Any, tolerance: float, measured: float = 0.0
+) -> Sample:
     variations = variations_of(sample)
-    job = Job(sources, name, tolerance, [item for item in variations if not _is_numbers(item[1])])
+    job = Job(sources, name, tolerance, measured, [item for item in variations if not _is_numbers(item[1])])
     # What can be wrong without a look at the events is found out first.
     factors = [*_scale(sources, sample), *_yields(job, [item for item in variations if _is_numbers(item[1])])]
     fold, own = next(read for kind, read in _READERS.items() if isinstance(sample, kind))(job, sample)

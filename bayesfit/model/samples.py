@@ -4,8 +4,12 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
+from bayesfit.errors import InputError
 from bayesfit.formulas.scope import Formula
-from bayesfit.model.description import Described, check_formula, flag, own_copy
+from bayesfit.model.axes import read_axes
+from bayesfit.model.description import Described, check_formula, flag, own_copy, within
 from bayesfit.model.variation import Variation, checked_systematics
 
 
@@ -88,4 +92,60 @@ class Template(Described):
         self._set(histogram=own_copy(self.histogram), systematics=checked_systematics(self.systematics))
 
 
-SAMPLES = (Simulation, Template)
+@dataclass(frozen=True, eq=False)
+class Response(Described):
+    """A detector given as a matrix, and the true distribution that it sees. It has no statistical error.
+
+    Parameters
+    ----------
+    matrix
+        A row for each true bin and a column for each measured one, those of several observables in C order: what
+        one unit of the integrated density adds to each bin. An array, a SciPy sparse matrix, a text file of bare
+        numbers, a `.npy` or `.npz` file, or `"file.root:name"` of a TMatrix or of a TH2 with the true variable on x.
+    true
+        The true variable's name and its finite edges, as in `{"E": [1, 2, 5, 10]}`.
+    density
+        A formula of the true variable and of parameters. It is integrated over each true bin.
+    scale, per_bin
+        As for `Simulation`.
+    systematics
+        As for `Simulation`; a `Variation` takes numbers, or formulas of the true variable.
+
+    Raises
+    ------
+    InputError
+        If `true` is not one variable with finite, rising edges.
+
+    Examples
+    --------
+    >>> detector = Response([[0.8, 0.1], [0.2, 0.7]], true={"E": [1, 3, 10]}, density="norm * E**-index")
+    >>> detector.true["E"]
+    array([ 1.,  3., 10.])
+    """
+
+    matrix: Any
+    _: KW_ONLY
+    true: Mapping[str, Any]
+    density: Formula
+    scale: Formula = "1"
+    per_bin: Any = None
+    systematics: Mapping[str, Variation] | None = None
+
+    def __post_init__(self) -> None:
+        check_formula(self.density, "density")
+        check_formula(self.scale, "scale")
+        if not isinstance(self.true, Mapping) or [type(name) for name in self.true] != [str]:
+            raise InputError(
+                "true maps the name of one true variable to its edges, as in {'E': [1, 2, 5, 10]}."
+            )
+        with within("In true"):
+            true = read_axes(self.true)
+        if not np.isfinite(*true.values()).all():
+            raise InputError(
+                "The true edges must be finite, since the density is integrated between them. End an open bin "
+                "where the density has died out."
+            )
+        self._set(true=true, systematics=checked_systematics(self.systematics))
+
+
+SAMPLES = (Simulation, Template, Response)
