@@ -1,8 +1,10 @@
 """Checking a model's intervals and p-value with pseudo-experiments."""
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from bayesfit import progress as bars
@@ -12,19 +14,27 @@ from bayesfit.frequentist.fitting import asked_for, faults_of, solved
 from bayesfit.model import BuiltModel, Model, built_of, derived_of
 from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats
-from bayesfit.optimize.search import search
+from bayesfit.optimize.search import Landscape, search
 from bayesfit.statistics.distribution import ONE_SIGMA, p_value, threshold
 from bayesfit.studies.calibration_result import Calibration
-from bayesfit.studies.experiment import Experiment
+from bayesfit.studies.checkpoint import Row
+from bayesfit.studies.ensemble import Ensemble
+from bayesfit.studies.experiment import Experiment, column, truth_of
+from bayesfit.studies.migration import resume_calibration
+from bayesfit.studies.outcomes import Outcomes
+from bayesfit.studies.rates import Estimate
+from bayesfit.studies.ratio import Hints, tolerances
 from bayesfit.studies.toys import ToyGenerator, fingerprint
 from bayesfit.studies.workers import Study, Where, Workers
+
+_FEW_OUTCOMES = 500
 
 
 def calibrate(
     model: Model,
     *,
     toys: int,
-    values: Mapping[str, float] | Literal["prior"] | None = None,
+    values: Mapping[str, Any] | Literal["prior"] | None = None,
     seed: int | None = None,
     executor: Where = None,
     cl: float | Sequence[float] = ONE_SIGMA,
@@ -65,6 +75,16 @@ def calibrate(
     progress
         Whether to show a progress bar.
 
+    Returns
+    -------
+    Calibration
+        Every toy, and the bias, coverage, size and p-value that they add up to.
+
+    Raises
+    ------
+    InputError
+        If the values are out of bounds or give a negative prediction, or are left to a fit that failed.
+
     Examples
     --------
     >>> import bayesfit as bf
@@ -84,47 +104,119 @@ def calibrate(
         require_proper(priors_of(built))
     estimated = [name for name in built.free if name not in built.measurability.unmeasurable] + list(derived)
     names = tuple(name for name in asked_for(built, intervals, list(derived)) if name in estimated)
+    given = {} if from_prior else _given(built, values)
 
     with bars.showing(progress), Workers(executor) as workers:
         with bars.task("Fitting the data"):
             solution = solved(
                 built, search(problem_of(built)), [name for name in names if name in built.free], 1.0
             )
-        best, notes = solution.landscape.best, faults_of(built, solution, {})
+        landscape, notes = solution.landscape, faults_of(built, solution, {})
         if notes and values is None:
             raise InputError(f"There is no best fit to draw toys at. {notes[0]} Or give the values.")
-        truth = None if from_prior else _truth(built, best.x, values)
+        truth = None if from_prior else _truth(built, landscape.best.x, given)
         facts = ("calibrate", fingerprint(built), dict(model.derived), names, levels, chain)
-        study = Study(
-            workers, seed, checkpoint, (*facts, None if truth is None else [f"{x:.6g}" for x in truth])
+        study = Study(workers, seed, checkpoint, (*facts, "prior" if from_prior else sorted(given.items())))
+        truth = _resumed(study, facts, built, landscape, truth, given)
+
+        def usable(row: Row) -> bool:
+            return truth is None or np.array_equal(truth_of(row, built, truth), truth)  # type: ignore[arg-type]
+
+        rows = study.run(
+            Experiment(built, truth, names, derived, levels, *chain), range(toys), "Toys", usable
         )
-        rows = study.run(Experiment(built, truth, names, derived, levels, *chain), range(toys), "Toys")
+        statistic = built.tested(landscape.best.x)
+        summed = None if truth is None else _summed_p_value(built, landscape, truth, statistic, toys)
     if from_prior:
         notes.append(
             "The p-value from these toys averages over the prior. For the usual one, draw them at the best fit."
         )
     return Calibration(
-        pd.DataFrame(rows, columns=[*max(rows, key=len)]).rename_axis("toy"),
+        _frame(rows, names, levels),
         None if truth is None else built.named(truth),
         names,
         levels,
-        best.value,
-        p_value(best.value, built.ndof),
+        statistic,
+        p_value(statistic, built.ndof),
         study.seed,
         {name: built.parameters[name].label or name for name in built.free}
         | {name: name for name in derived},
         tuple(estimated),
         notes + study.notes(),
+        built.ndof,
+        frozenset(built.constraints),
+        summed,
     )
 
 
-def _truth(built: BuiltModel, best: Floats, values: Mapping[str, float] | str | None) -> Floats:
-    if values is not None and not hasattr(values, "keys"):
+def _given(built: BuiltModel, values: Any) -> dict[str, float]:
+    """The values that the user chose, by element."""
+    if values is None:
+        return {}
+    if not hasattr(values, "keys"):
         raise InputError(f"values maps parameter names to numbers, or is 'prior'; not {values!r}.")
-    truth = built.vector({**built.named(best), **({} if values is None else values)})  # type: ignore[dict-item]
-    for (name, parameter), value in zip(built.parameters.items(), truth, strict=True):
-        low, high = parameter.bounds
-        if not low <= value <= high:
+    named = built.named(built.vector(values, complete=False))
+    given = {name: named[name] for name in built.expanded(list(values.keys()))}
+    for name, value in given.items():
+        low, high = built.parameters[name].bounds
+        if not (low <= value <= high and math.isfinite(value)):
             raise InputError(f"The value {value:g} of {name!r} lies outside its bounds ({low:g}, {high:g}).")
+    return given
+
+
+def _truth(built: BuiltModel, best: Floats, given: dict[str, float]) -> Floats:
+    truth = best.copy()
+    truth[built.space.indices(list(given))] = list(given.values())
     ToyGenerator(built, truth).require_possible()
     return truth
+
+
+def _resumed(
+    study: Study,
+    facts: tuple[Any, ...],
+    built: BuiltModel,
+    landscape: Landscape,
+    truth: Floats | None,
+    given: dict[str, float],
+) -> Floats | None:
+    """The truth to go on at: that of saved toys, if it differs from this one only as two fits of the same data do."""
+    allowed = tolerances(landscape)
+    allowed[built.space.indices(list(given))] = 0
+
+    def is_same(stored: Floats) -> bool:
+        return truth is not None and bool(np.all(np.abs(stored - truth) <= allowed + 1e-9 * np.abs(truth)))
+
+    resume_calibration(study, facts, built, truth, is_same)
+    if truth is None or not study.saved:
+        return truth
+    stored = (truth_of(row, built, truth) for row in study.saved.rows.values())
+    return next((own for own in stored if own is not None and is_same(own)), truth)
+
+
+def _summed_p_value(
+    built: BuiltModel, landscape: Landscape, truth: Floats, statistic: float, toys: int
+) -> Estimate | None:
+    """The exact p-value, if toys redraw only counts, and those have no more outcomes than there are toys."""
+    means, outcomes, hints = (
+        ToyGenerator(built, truth).discrete_means,
+        Outcomes.of_bins(built),
+        Hints.of(landscape),
+    )
+    if means is None or not (likely := outcomes.likely(means, max(toys, _FEW_OUTCOMES))):
+        return None
+
+    def tested(counts: Floats) -> float:
+        other = built.with_counts(counts)
+        return other.tested(hints.minimum(problem_of(other), truth).x)
+
+    return Ensemble(np.array(outcomes.each(likely.totals, means, tested, 0.0)), likely).p_value(statistic)
+
+
+def _frame(rows: list[Row], names: tuple[str, ...], levels: tuple[float, ...]) -> pd.DataFrame:
+    """The rows as a table, with segments as tuples. Rows that were saved in format 1 have none."""
+    toys = pd.DataFrame(rows, columns=[*max(rows, key=len)]).rename_axis("toy")
+    for name in names:
+        for what in ("segments", "credible_segments"):
+            for key in {column(name, what, levels, level) for level in levels}.intersection(toys):
+                toys[key] = [tuple(map(tuple, row.get(key, ()))) for row in rows]
+    return toys

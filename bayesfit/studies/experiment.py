@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesfit.errors import InputError
-from bayesfit.frequentist.derived import derived_interval
+from bayesfit.frequentist.derived import derived_set
 from bayesfit.frequentist.fitting import faults_of, solved
 from bayesfit.model import BuiltModel
 from bayesfit.model.derived import Derived
@@ -25,6 +25,15 @@ from bayesfit.studies.toys import ToyGenerator, stream
 def column(name: str, what: str, levels: tuple[float, ...] = (), level: float | None = None) -> str:
     """The name of a column of the toys. Intervals at any but the first level carry their percentage."""
     return f"{name}_{what}" + (f"_{100 * level:.6g}" if level is not None and level != levels[0] else "")
+
+
+def truth_of(row: Row, built: BuiltModel, others: Floats) -> Floats | None:
+    """The vector at which a row's toy was drawn, with the fixed parameters from `others`; None if it has none."""
+    if not all(column(name, "true") in row for name in built.free):
+        return None
+    truth = others.copy()
+    truth[built.space.indices(built.free)] = [row[column(name, "true")] for name in built.free]
+    return truth
 
 
 @dataclass(frozen=True)
@@ -68,7 +77,8 @@ class Experiment(Rebuilt):
         raise InputError("The prior gave no values at which every bin's prediction is positive.")
 
     def _named(self, vector: Floats) -> dict[str, float]:
-        values = {name: value for name, value in self.built.named(vector).items() if name in self.built.free}
+        named = self.built.named(vector)
+        values = {name: named[name] for name in self.built.free}
         return values | {name: quantity.value(vector) for name, quantity in self.derived.items()}
 
     def __call__(self, seed: int, number: int) -> Row:
@@ -97,30 +107,34 @@ class Experiment(Rebuilt):
                 solution = solved(toy, landscape, parameters, threshold(level))
             faults += self._intervals(toy, solution, level, row)
         best = landscape.best
-        row |= {"statistic": best.value, "ndof": toy.ndof, "p_value": p_value(best.value, toy.ndof)}
+        statistic = toy.tested(best.x)
+        row |= {"statistic": statistic, "ndof": toy.ndof, "p_value": p_value(statistic, toy.ndof)}
         row |= {column(name, "estimate"): value for name, value in self._named(best.x).items()}
-        for name, place in zip(parameters, toy.space.indices(parameters), strict=True):
-            profile = Profile(landscape, [int(place)])
-            at_truth = profile.verify(profile.follow(truth[[place]], best), effort=0.5)
+        for name, index in zip(parameters, toy.space.indices(parameters).tolist(), strict=True):
+            profile = Profile(landscape, [index])
+            at_truth = profile.verify(profile.follow(truth[[index]], best), effort=0.5)
             row[column(name, "rise")] = max(at_truth.value - best.value, 0.0)
         return list(dict.fromkeys(faults)), landscape
 
     def _intervals(self, toy: BuiltModel, solution: Solution, level: float, row: Row) -> list[str]:
-        ends, reasons = {}, list[str]()
+        ends, segments, reasons = {}, {}, list[str]()
         for name in self.names:
-            if name in toy.free:
-                ends[name] = solution.ends[toy.space.names.index(name)]
-            elif pair := derived_interval(solution.landscape, self.derived[name], threshold(level), reasons):
-                ends[name] = pair
+            if name not in self.derived:
+                index = toy.space.names.index(name)
+                ends[name], segments[name] = solution.ends[index], solution.segments[index]
+            elif found := derived_set(solution.landscape, self.derived[name], threshold(level), reasons):
+                ends[name], segments[name] = found.ends, found.segments
         for name, pair in ends.items():
             for side, end in zip(("lower", "upper"), pair, strict=True):
                 row[column(name, side, self.levels, level)] = float(end.position)
+            row[column(name, "segments", self.levels, level)] = np.array(segments[name]).tolist()
         return faults_of(toy, solution, ends) + reasons
 
     def _sample(
         self, toy: BuiltModel, fitted: Landscape, truth: Floats, row: Row, rng: np.random.Generator
     ) -> None:
         from bayesfit.bayesian import compat
+        from bayesfit.bayesian.regions import credible_segments
 
         chain, divergences = self._sampler.draws(toy, fitted, self.draws, self.tune, rng)
         draws = dict(zip(toy.free, chain, strict=True))
@@ -134,6 +148,8 @@ class Experiment(Rebuilt):
             values = draws[name] if name in draws else self.derived[name].values(draws)
             row[column(name, "rank")] = float(np.mean(values < true[name]))
             for level in self.levels:
-                ends = compat.hdi(values[None], level).tolist()
-                for side, end in zip(("credible_lower", "credible_upper"), ends, strict=True):
-                    row[column(name, side, self.levels, level)] = end
+                pieces = np.array(credible_segments(values, level))
+                held = [np.mean((lower <= values) & (values <= upper)) for lower, upper in pieces]
+                for side, end in zip(("lower", "upper"), pieces[np.argmax(held)].tolist(), strict=True):
+                    row[column(name, f"credible_{side}", self.levels, level)] = end
+                row[column(name, "credible_segments", self.levels, level)] = pieces.tolist()

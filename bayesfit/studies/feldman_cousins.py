@@ -1,4 +1,4 @@
-"""Intervals and limits from a Neyman construction with toys, for a parameter near a bound."""
+"""Intervals and limits from a Neyman construction, for few events or a parameter near a bound."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import special
 
 from bayesfit import progress as bars
 from bayesfit.display import Block, Displayed, Grid, percent, rounded
@@ -16,39 +16,45 @@ from bayesfit.frequentist.fitting import faults_of, solved
 from bayesfit.frequentist.scanning import require_measurable
 from bayesfit.model import BuiltModel, Model, built_of
 from bayesfit.model.problem import problem_of
-from bayesfit.optimize.problem import Point
-from bayesfit.optimize.profile import Profile, find_end
-from bayesfit.optimize.search import Landscape, search
+from bayesfit.optimize import profile
+from bayesfit.optimize.search import search
 from bayesfit.statistics.distribution import threshold
 from bayesfit.studies import rates
-from bayesfit.studies.ratio import HeldToys, Hints
-from bayesfit.studies.toys import ToyGenerator, fingerprint
+from bayesfit.studies.inversion import CHEAP_SUMS, COSTLY_SUMS, Inversion, Test
+from bayesfit.studies.ratio import DataProfile, Ratios
+from bayesfit.studies.toys import fingerprint
 from bayesfit.studies.workers import Study, Where, Workers
 
-# Values are tested where the root of the data's profile has these steps, in standard deviations.
-_STEP = 0.25
-_MOST_VALUES = 24
+_SIDES = {"both": 0, "upper": 1, "lower": -1}
+_BELT = ["rise", "critical", "critical_error", "failed", "p_value", "p_value_error"]
+_WORTH_TESTING = 3.0
+"""Another minimum is tested if it lies less than this above the highest threshold that was seen."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ToyInterval(Displayed):
-    """A confidence interval or limit whose threshold comes from toys.
+    """A confidence interval or limit whose threshold comes from toys, or from a sum over all outcomes.
 
     Attributes
     ----------
     parameter, estimate, cl, side
         What was asked for, and the best fit.
     lower, upper, at_bound
-        The ends, and for each whether it is the parameter's bound. A limit's other end is the bound.
+        The outermost accepted values around the best fit, and for each whether it is the parameter's bound.
+        A limit lies beyond all accepted values, and its other end is the bound.
+    segments
+        The whole set as sorted `(lower, upper)` pairs: more than one if other minima are accepted too.
     errors
-        The Monte Carlo errors of the two ends.
+        The Monte Carlo errors of the two ends; for a sum, the precision of the search.
+    exact
+        Whether all outcomes were summed, so that no toy was drawn.
     asymptotic
         The ends with the threshold from the χ² law.
     credible
         The posterior's highest-density interval or one-sided limit, if a trace was given.
     belt
-        A row for each value that was tested: the data's `rise` there, the `critical` rise from the toys
-        with its `critical_error`, and the number of toys that `failed`.
+        A row for each value that was tested: the data's `rise` there, the `critical` rise with its
+        `critical_error`, the number of toys that `failed`, and the `p_value` with its `p_value_error`.
     valid, notes, seed
         Whether it can be trusted, sentences on anything unusual, and the seed that repeats it.
     """
@@ -67,138 +73,106 @@ class ToyInterval(Displayed):
     valid: bool
     notes: list[str]
     seed: int
+    segments: tuple[tuple[float, float], ...] = ()
+    exact: bool = False
 
     def _blocks(self) -> list[Block]:
-        error = max(self.errors) or abs(self.upper - self.lower) / 30
-        ends = zip((self.lower, self.upper), self.errors, self.at_bound, strict=True)
-        rows = [
-            [
-                "toys",
-                *(rounded(x, error) + (" (bound)" if at else f" ± {rounded(e, error)}") for x, e, at in ends),
-            ]
-        ]
-        for title, pair in (("asymptotic", self.asymptotic), ("credible", self.credible)):
+        width = abs(self.upper - self.lower)
+        error = max(*self.errors, width / 300 if width < math.inf else 0) if any(self.errors) else width / 30
+
+        def cell(x: float, own: float, at_bound: bool) -> str:
+            if at_bound:
+                return f"{rounded(x, error)} (bound)"
+            return f"{rounded(x, error)} ± {rounded(own, error)}" if own > error / 20 else rounded(x, error)
+
+        ends = map(cell, (self.lower, self.upper), self.errors, self.at_bound)
+        rows = [["exact sum" if self.exact else "toys", *ends]]
+        pairs = [("and", pair) for pair in self.segments if pair != (self.lower, self.upper)]
+        for title, pair in (*pairs, ("asymptotic", self.asymptotic), ("credible", self.credible)):
             rows += [[title, *(rounded(x, error) for x in pair)]] if pair else []
         what = "Feldman–Cousins interval" if self.side == "both" else f"{self.side} limit"
-        return [
-            f"{percent(self.cl)} {what} for {self.parameter}, whose best fit is {rounded(self.estimate, error)}. "
-            f"Seed {self.seed}.",
-            Grid(["from", "lower", "upper"], rows),
-        ]
+        title = f"{percent(self.cl)} {what} for {self.parameter}, whose best fit is {rounded(self.estimate, error)}."
+        return [title if self.exact else f"{title} Seed {self.seed}.", Grid(["from", "lower", "upper"], rows)]
+
+
+Ends = list[tuple[float, float]]
+"""A segment's lower and upper end, each with its error."""
 
 
 class _Construction:
-    """Tests values of one parameter against toys drawn there, with the others at their profile."""
+    """Tests values of one parameter against experiments drawn there, with the others at their profile."""
 
-    def __init__(
-        self,
-        built: BuiltModel,
-        landscape: Landscape,
-        name: str,
-        cl: float,
-        side: str,
-        toys: int,
-        study: Study,
-    ) -> None:
-        self._built, self._name, self._cl, self._side, self._toys, self._study = (
-            built,
-            name,
-            cl,
-            side,
-            toys,
-            study,
-        )
-        self._place, self._hints, self._best = (
-            built.space.names.index(name),
-            Hints.of(landscape),
-            landscape.best,
-        )
-        self._profile = Profile(landscape, [self._place])
-        self.root = math.sqrt(threshold(cl)) if side == "both" else float(special.ndtri(cl))
-        self.belt: dict[float, dict[str, float]] = {}
-        self.failures: list[str] = []
+    def __init__(self, built: BuiltModel, data: DataProfile, ratios: Ratios, cl: float, toys: int) -> None:
+        self._data, self._ratios, self._cl, self._toys = data, ratios, cl, toys
+        self.bounds = built.parameters[built.space.names[data.index]].bounds
+        self.belt: dict[float, list[float]] = {}
+        self._tests: dict[float, Test] = {}
         self.notes: list[str] = []
 
-    def position(self, direction: int, root: float) -> float:
-        """Where the data's profile has risen by the square of `root`."""
-        return float(
-            find_end(self._profile, direction, root**2).position if root > 0 else self._best.x[self._place]
+    def _test(self, value: float, anchor: float) -> Test:
+        point = self._data.at(value)
+        if point.value == math.inf:
+            return Test(0.0, 0, False, abs(value - anchor) / 4)
+        if value not in self._tests:
+            ensemble, rise = self._ratios.ensemble(value, point.x), self._ratios.observed(value)
+            p_value, toys = ensemble.p_value(rise), 0 if ensemble.exact else len(ensemble.statistics)
+            self.belt[value] = [rise, *ensemble.quantile(self._cl), ensemble.failed, *p_value]
+            self._tests[value] = Test(p_value[0], toys, ensemble.is_discrete(1 - self._cl), 0.0)
+        return self._tests[value]._replace(sigma=self._data.sigma_at(value, anchor))
+
+    def end(self, anchor: float, direction: int, guess: profile.End | None) -> tuple[float, float]:
+        """The end of the segment around an accepted value, and its error."""
+        bound = self.bounds[max(direction, 0)]
+        last = guess.position if guess and guess.kind == "wall" else bound
+        room = abs(last - anchor)
+        if room == 0:
+            return last, 0.0
+
+        def placed(distance: float) -> float:
+            return anchor + direction * distance if distance < room else last
+
+        inversion = Inversion(
+            lambda distance: self._test(placed(distance), anchor),
+            1 - self._cl,
+            self._toys,
+            room,
+            lambda: CHEAP_SUMS if self._ratios.sums_are_cheap else COSTLY_SUMS,
         )
+        first = abs(guess.position - anchor) if guess else math.inf
+        distance, error = inversion.end(first if 0 < first < math.inf else self._data.sigma)
+        if distance == room and (last != bound or last not in self.belt):
+            side = "upper" if direction > 0 else "lower"
+            wall = ", up to where a bin's prediction stops being positive" if last != bound else ""
+            self.notes.append(f"No value on the {side} side was rejected{wall}.")
+        return float(placed(distance)), float(error)
 
-    def _at(self, value: float) -> Point:
-        return self._profile.verify(self._profile.follow(np.array([value]), self._best))
-
-    def _rise(self, value: float) -> float:
-        return max(self._at(value).value - self._best.value, 0.0)
-
-    def _test(self, value: float) -> dict[str, float]:
-        if value not in self.belt:
-            first, point = len(self.belt) * self._toys, self._at(value)
-            work = HeldToys(ToyGenerator(self._built, point.x), [self._place], self._hints, first)
-            rows = self._study.run(
-                work, range(first, first + self._toys), f"Toys at {self._name} = {value:.4g}"
-            )
-            self.failures += [row["failure"] for row in rows]
-            # A limit counts only fluctuations towards the side that it excludes.
-            counts = {"both": (True, False), "upper": (False,), "lower": (True,)}[self._side]
-            rises = np.array([row["rise"] * (row["above"] in counts) for row in rows if not row["failure"]])
-            if len(rises) * (1 - self._cl) < 1:
-                raise InputError(rates.failure_notes(self.failures, len(self.failures))[0])
-            shift = math.sqrt(self._cl * (1 - self._cl) / len(rises))
-            # With this plotting position the real data, as one more toy, fall below it with probability cl.
-            low, critical, high = np.quantile(
-                rises, np.clip(self._cl + np.array([-shift, 0, shift]), 0, 1), method="weibull"
-            )
-            self.belt[value] = {
-                "rise": max(point.value - self._best.value, 0.0),
-                "critical": critical,
-                "critical_error": (high - low) / 2,
-                "failed": len(rows) - len(rises),
-            }
-        return self.belt[value]
-
-    def end(self, direction: int) -> tuple[float, float]:
-        """One end and its Monte Carlo error: a bracket of an accepted and a rejected value, then the crossing."""
-        bound = self._built.parameters[self._name].bounds[max(direction, 0)]
-        estimate = float(self._best.x[self._place])
-        if estimate == bound:
-            return bound, 0.0
-        root, inside, outside = self.root + _STEP / 2, None, None
-        for _ in range(_MOST_VALUES):
-            value = self.position(direction, root)
-            if not math.isfinite(value) or value == inside:
-                break
-            if value == outside:
-                root = min(root, math.sqrt(self.belt[value]["rise"])) - _STEP
+    def further_segments(self, main: Ends, side: int) -> list[Ends]:
+        """Those around other minima and at the bounds, if the test accepts them."""
+        landscape, found = self._data.landscape, [main]
+        anchors = [float(other.x[self._data.index]) for other in landscape.others]
+        for anchor in [*anchors, *filter(math.isfinite, self.bounds)]:
+            if any(lower <= anchor <= upper for (lower, _), (upper, _) in found):
                 continue
-            tested = self._test(value)
-            gap = math.sqrt(tested["critical"]) - math.sqrt(tested["rise"])
-            inside, outside = (value, outside) if gap >= 0 else (inside, value)
-            if inside is not None and outside is not None:
-                return self._crossing(inside, outside)
-            root = math.sqrt(tested["rise"]) + gap + math.copysign(_STEP / 2, gap)
-        if inside != bound:
-            self.notes.append(
-                f"No value on the {'upper' if direction > 0 else 'lower'} side was rejected"
-                + (", up to where a bin's prediction stops being positive." if value == inside else ".")
-            )
-        return (value if value == inside else bound), 0.0
+            point = self._data.at(anchor)
+            highest = max((row[1] for row in self.belt.values()), default=threshold(self._cl))
+            if (
+                self._data.rise(anchor) > highest + _WORTH_TESTING
+                or landscape.problem.is_blind(point.x[None])[0]
+            ):
+                continue
+            if self._test(anchor, self._data.estimate).p_value > 1 - self._cl:
+                found.append([self.end(anchor, d, None) if d != -side else main[d > 0] for d in (-1, 1)])
+        return found[1:]
 
-    def _crossing(self, inside: float, outside: float) -> tuple[float, float]:
-        near, far = self.belt[inside], self.belt[outside]
 
-        def between(share: float, key: str) -> float:
-            return near[key] + share * (far[key] - near[key])
-
-        def excess(share: float) -> float:
-            rise = (
-                between(share, "rise") if share in (0, 1) else self._rise(inside + share * (outside - inside))
-            )
-            return min(rise, 1e6) - between(share, "critical")
-
-        share = optimize.brentq(excess, 0, 1, xtol=1e-3)
-        slope = (excess(1) - excess(0)) / abs(outside - inside)
-        return inside + share * (outside - inside), between(share, "critical_error") / slope
+def _joined(segments: list[Ends]) -> list[Ends]:
+    joined: list[Ends] = []
+    for lower, upper in sorted(segments):
+        if joined and lower[0] <= joined[-1][1][0]:
+            joined[-1][1] = max(joined[-1][1], upper)
+        else:
+            joined.append([lower, upper])
+    return joined
 
 
 def feldman_cousins(
@@ -216,9 +190,9 @@ def feldman_cousins(
 ) -> ToyInterval:
     """A Feldman–Cousins interval, or a one-sided limit, that keeps its coverage near a bound.
 
-    A value is accepted if the data's profile there is below the `cl` quantile of the same in toys drawn
-    at that value. The other parameters are profiled in every fit, and the toys are drawn at their best
-    fit to the real data for that value.
+    A value is accepted if more than 1 − `cl` of the toys drawn there have a profile at least as high as
+    the data's. The other parameters are profiled in every fit, and the toys are drawn at their best fit
+    to the real data for that value. If only counts vary and their outcomes are few, they are summed exactly.
 
     Parameters
     ----------
@@ -229,11 +203,26 @@ def feldman_cousins(
     side
         `"both"` for the unified interval; `"upper"` or `"lower"` for a limit. Choose before seeing the data.
     toys
-        How many at each value that is tested, of which there are two or three for an end.
+        How many at each value that is tested, of which an end takes about four, and a dozen if events are few.
     trace
         A trace of the same model, to set the credible interval or limit beside the result.
     seed, executor, checkpoint, progress
         As for `calibrate`.
+
+    Returns
+    -------
+    ToyInterval
+        The ends with their errors, beside the asymptotic and the credible ones.
+
+    Raises
+    ------
+    InputError
+        If the parameter is fixed or unmeasurable, the toys are too few for the level, or most of them fail.
+
+    References
+    ----------
+    G. J. Feldman and R. D. Cousins, Phys. Rev. D 57 (1998) 3873. Their tables for a Poisson signal also force
+    the upper end to fall with the background, which this plain construction does not.
 
     Examples
     --------
@@ -242,62 +231,70 @@ def feldman_cousins(
     >>> found.lower < found.estimate < found.upper
     True
     """
-    built, sides = built_of(model), {"both": (-1, 1), "upper": (1,), "lower": (-1,)}
+    built = built_of(model)
     require_measurable(built, parameter)
-    if side not in sides:
-        raise InputError(f"There is no side {side!r}. {suggest(side, sides)}")
-    threshold(cl)
-    if side != "both" and cl <= 0.5:
+    if side not in _SIDES:
+        raise InputError(f"There is no side {side!r}. {suggest(side, _SIDES)}")
+    rise, sign, index = threshold(cl), _SIDES[side], built.space.names.index(parameter)
+    if sign and cl <= 0.5:
         raise InputError(f"A limit needs a level above 0.5, not {cl}.")
+    rise = float(special.ndtri(cl)) ** 2 if sign else rise
     toys = whole_number(toys, f"At the level {percent(cl)}, toys", math.ceil(round(3 / (1 - cl), 6)))
     bounds = built.parameters[parameter].bounds
-    credible = None if trace is None else _credible(trace, parameter, cl, side, bounds)
+    credible = None if trace is None else credible_ends(trace, parameter, cl, side, bounds)
 
     with bars.showing(progress), Workers(executor) as workers:
         with bars.task("Fitting the data"):
-            solution = solved(built, search(problem_of(built)), [parameter], 1.0)
-        landscape, faults = solution.landscape, faults_of(built, solution, {})
-        study = Study(
-            workers, seed, checkpoint, ("feldman_cousins", fingerprint(built), parameter, cl, side, toys)
-        )
-        construction = _Construction(built, landscape, parameter, cl, side, toys, study)
-        ends, asymptotic = [(bounds[0], 0.0), (bounds[1], 0.0)], list(bounds)
-        for direction in sides[side]:
-            ends[direction > 0] = construction.end(direction)
-            asymptotic[direction > 0] = construction.position(direction, construction.root)
-    (lower, lower_error), (upper, upper_error) = ends
-    notes = (
-        faults + construction.notes + rates.failure_notes(construction.failures, len(construction.failures))
+            solution = solved(built, search(problem_of(built)), [parameter], rise)
+        faults, data = faults_of(built, solution, {}), DataProfile(solution.landscape, index)
+        facts = ("feldman_cousins", fingerprint(built), parameter, cl, side, toys)
+        study = Study(workers, seed, checkpoint, facts)
+        ratios = Ratios(built, data, sign, toys, study)
+        construction = _Construction(built, data, ratios, cl, toys)
+        main, asymptotic = [(bounds[0], 0.0), (bounds[1], 0.0)], list(bounds)
+        for direction, guess in zip((-1, 1), solution.ends[index], strict=True):
+            if direction != -sign:
+                main[direction > 0] = construction.end(data.estimate, direction, guess)
+                asymptotic[direction > 0] = float(guess.position)
+        segments = _joined([main, *construction.further_segments(main, sign)])
+    (lower, lower_error), (upper, upper_error) = next(
+        s for s in segments if s[0][0] <= data.estimate <= s[1][0]
     )
-    place = built.space.names.index(parameter)
-    notes += [
-        f"A second minimum at {parameter} = {other.x[place]:.4g}, outside the interval, may be acceptable too."
-        for other in landscape.others
-        if other.value < landscape.best.value + construction.root**2 + 1
-        and not lower <= other.x[place] <= upper
-    ]
-    belt = pd.DataFrame.from_dict(construction.belt, orient="index").sort_index().rename_axis("value")
+    notes = faults + list(dict.fromkeys(construction.notes))
+    if len(segments) > 1:
+        notes.append(
+            "Values around another minimum are accepted too. Quote all segments: only the whole set covers."
+        )
+    if sign and abs((upper if sign > 0 else lower) - bounds[sign < 0]) <= 2 * max(lower_error, upper_error):
+        notes.append(
+            "The limit excludes all but the bound, and so values to which the experiment is not sensitive. "
+            "Use side='both', or upper_limit."
+        )
+    belt = pd.DataFrame.from_dict(construction.belt, orient="index", columns=_BELT)
     return ToyInterval(
         parameter,
-        float(landscape.best.x[place]),
+        data.estimate,
         cl,
         side,
         lower,
         upper,
         (lower == bounds[0] > -math.inf, upper == bounds[1] < math.inf),
-        (float(lower_error), float(upper_error)),
+        (lower_error, upper_error),
         (asymptotic[0], asymptotic[1]),
         credible,
-        belt,
+        belt.sort_index().rename_axis("value"),
         not faults,
-        notes + study.notes(),
+        notes + rates.failure_notes(ratios.failures, len(ratios.failures)) + study.notes(),
         study.seed,
+        tuple((low, high) for (low, _), (high, _) in segments),
+        bool(construction.belt) and not ratios.failures,
     )
 
 
-def _credible(
+def credible_ends(
     trace: Any, name: str, cl: float, side: str, bounds: tuple[float, float]
 ) -> tuple[float, float]:
+    """The posterior's shortest interval, or its one-sided limit with the bound as the other end."""
     from bayesfit.bayesian.compat import hdi
     from bayesfit.bayesian.traces import draws_of
 

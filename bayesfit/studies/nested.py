@@ -1,32 +1,39 @@
 """The test of a model against a wider one that contains it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bayesfit import progress as bars
-from bayesfit.display import Block, Displayed, counted, probability, rounded
+from bayesfit.display import Block, Displayed, counted, probability
 from bayesfit.errors import InputError, listed, whole_number
 from bayesfit.files import PathLike
 from bayesfit.frequentist.fitting import faults_of, solved
 from bayesfit.model import BuiltModel, Model, built_of
 from bayesfit.model.problem import problem_of
+from bayesfit.native import Floats
 from bayesfit.optimize.intervals import Solution
-from bayesfit.optimize.search import search
+from bayesfit.optimize.search import Landscape, search
 from bayesfit.prediction.fold import Fold
 from bayesfit.prediction.source import Streamed
 from bayesfit.prediction.template import TemplateFold
 from bayesfit.statistics.distribution import p_value
 from bayesfit.studies import rates
 from bayesfit.studies.checkpoint import Row
+from bayesfit.studies.ensemble import Ensemble, reaches
+from bayesfit.studies.migration import resume_nested
+from bayesfit.studies.outcomes import Outcomes
 from bayesfit.studies.ranking import require_same_data
+from bayesfit.studies.ratio import NO_FINITE_COST, tolerances
 from bayesfit.studies.toys import ToyGenerator, fingerprint
 from bayesfit.studies.workers import Study, Where, Workers
 
 _ROUNDING = 0.05
+_FEW_OUTCOMES = 500
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,6 +46,9 @@ class NestedTest(Displayed):
         How much lower the wider model's minimum is, and how many more parameters it measures.
     p_value, p_value_error
         From the toys if there were any, with the Monte Carlo error; else from the χ² law.
+    exact
+        Whether the outcomes were few enough to be summed in place of the toys. The error is then the
+        probability of those that were left out.
     asymptotic_p_value
         From the χ² law.
     toys, failed, seed
@@ -57,6 +67,7 @@ class NestedTest(Displayed):
     seed: int | None
     valid: bool
     notes: list[str]
+    exact: bool = False
 
     @property
     def significance(self) -> float:
@@ -69,9 +80,8 @@ class NestedTest(Displayed):
             f"p-value {probability(self.asymptotic_p_value)} from the χ² law"
         )
         if self.seed is not None:
-            error = self.p_value_error
-            text += f", and {rounded(self.p_value, error)} ± {rounded(error, error)}"
-            text += f" from {len(self.toys):,} toys (seed {self.seed})"
+            toys = f"{len(self.toys):,} toys (seed {self.seed})"
+            text += f", and {rates.p_value_text((self.p_value, self.p_value_error), toys, exact=self.exact)}"
         return [text + "."]
 
 
@@ -81,16 +91,38 @@ class _BothFits:
     wider: BuiltModel
     held: dict[str, float]
 
+    def rise(self, null: BuiltModel, wider: BuiltModel) -> float:
+        narrow, wide = (
+            found.landscape.best.value for found in _minima(null, wider, self.held, checked=False)
+        )
+        if wide == math.inf:
+            raise InputError(NO_FINITE_COST)
+        return max(narrow - wide, 0.0)
+
     def __call__(self, seed: int, number: int) -> Row:
+        row: Row = {"truth": self.generator.truth.tolist()}
         try:
             null = self.generator.toy(seed, number)
             wider = (
                 null if self.wider is self.generator.built else self.generator.toy(seed, number, self.wider)
             )
-        except InputError as error:
-            return {"failure": str(error)}
-        narrow, wide = _minima(null, wider, self.held, checked=False)
-        return {"failure": "", "rise": max(narrow.landscape.best.value - wide.landscape.best.value, 0.0)}
+            return row | {"failure": "", "rise": self.rise(null, wider)}
+        except (InputError, np.linalg.LinAlgError) as error:
+            return row | {"failure": str(error)}
+
+    def summed(self, at_wider: Floats, most: int) -> Ensemble | None:
+        """The exact distribution, if toys redraw only counts, and those have at most so many outcomes."""
+        null, means = self.generator.built, self.generator.discrete_means
+        if means is None or ToyGenerator(self.wider, at_wider).discrete_means is None:
+            return None
+        outcomes = Outcomes.sufficient([null] if null is self.wider else [null, self.wider])
+        if not (likely := outcomes.likely(means, most)):
+            return None
+
+        def rise(counts: Floats) -> float:
+            return self.rise(null.with_counts(counts), self.wider.with_counts(counts))
+
+        return Ensemble(np.array(outcomes.each(likely.totals, means, rise, 0.0)), likely)
 
 
 def _minima(
@@ -106,7 +138,7 @@ def _minima(
 
 
 def nested_test(
-    null: Model | Mapping[str, float],
+    null: Model | Mapping[str, Any],
     alternative: Model,
     *,
     toys: int | None = None,
@@ -125,9 +157,20 @@ def nested_test(
         The wider model, of the same data, simulation and statistic.
     toys
         How many to draw at the null's best fit. Without any, the p-value is that of the χ² law, which does
-        not hold if the null lies on a bound or leaves a parameter without effect.
+        not hold if the null lies on a bound or leaves a parameter without effect. If only counts vary and
+        their outcomes are few, the p-value is summed exactly.
     seed, executor, checkpoint, progress
         As for `calibrate`.
+
+    Returns
+    -------
+    NestedTest
+        The difference of the minima, and its p-value.
+
+    Raises
+    ------
+    InputError
+        If the models differ in their data or statistic, or are not nested.
 
     Examples
     --------
@@ -140,9 +183,10 @@ def nested_test(
     built, held = (built_of(null), {}) if isinstance(null, Model) else (wider, _held(wider, null))
     if built is not wider:
         require_same_data({"null": built, "alternative": wider})
-        if built.statistic is not wider.statistic:
-            raise InputError("Nested models need the same statistic.")
+        if (built.statistic_name, built.marginal) != (wider.statistic_name, wider.marginal):
+            raise InputError("Nested models need the same statistic, and the same `marginal`.")
         _require_same_simulation(built, wider, toys is not None)
+    toys = None if toys is None else whole_number(toys, "toys", 1)
     ndof = len(held) or built.ndof - wider.ndof
     if ndof <= 0:
         raise InputError(
@@ -153,7 +197,10 @@ def nested_test(
         with bars.task("Fitting the data"):
             narrow, wide = _minima(built, wider, held, checked=True)
         at_null = narrow.landscape.best
-        ToyGenerator(built, at_null.x).require_possible()
+        if at_null.value == math.inf:
+            raise InputError(
+                "The null is impossible: it predicts nothing, or less, in a bin that has data. Its p-value is 0."
+            )
         rise = at_null.value - wide.landscape.best.value
         if rise < -_ROUNDING:
             raise InputError(
@@ -167,33 +214,63 @@ def nested_test(
         if toys is None:
             notes = faults + [f"{doubt} Ask for toys." for doubt in doubts]
             return NestedTest(rise, ndof, chance, 0.0, chance, np.empty(0), 0, None, not faults, notes)
-        study = Study(workers, seed, checkpoint, ("nested", fingerprint(built), fingerprint(wider), held))
-        rows = study.run(
-            _BothFits(ToyGenerator(built, at_null.x), wider, held),
-            range(whole_number(toys, "toys", 1)),
-            "Toys",
+        work = _BothFits(ToyGenerator(built, at_null.x), wider, held)
+        work.generator.require_possible()
+        facts = ("nested", fingerprint(built), fingerprint(wider), held)
+        study = Study(workers, seed, checkpoint, facts)
+        ensemble, failures = work.summed(wide.landscape.best.x, max(toys, _FEW_OUTCOMES)), list[str]()
+        if ensemble and ensemble.likely:
+            chances = ensemble.likely.probabilities
+            rises = np.random.default_rng(study.seed).choice(
+                ensemble.statistics, toys, p=chances / chances.sum()
+            )
+        else:
+            resume_nested(study, facts, work, at_null.x, bool(wider.nonlinear or built.nonlinear))
+            rows = study.run(work, range(toys), "Toys", _drawn_at(narrow.landscape))
+            rises = np.array([row["rise"] for row in rows if not row["failure"]])
+            ensemble, failures = Ensemble(rises), [row["failure"] for row in rows]
+    notes = faults + rates.failure_notes(failures, toys) + study.notes()
+    notes += [
+        f"{doubt} Quote the p-value from the {'sum' if ensemble.exact else 'toys'}." for doubt in doubts
+    ]
+    found, error = ensemble.p_value(rise)
+    if not reaches(ensemble.statistics, rise).any():
+        found = error if ensemble.exact else found
+        notes.append(
+            "No outcome in the sum reached the data's value, so its p-value is only an upper bound."
+            if ensemble.exact
+            else "No toy reached the data's value, so the p-value from the toys is only an upper bound."
         )
-    rises = np.array([row["rise"] for row in rows if not row["failure"]])
-    notes = faults + rates.failure_notes((row["failure"] for row in rows), len(rows)) + study.notes()
-    notes += [f"{doubt} Quote the p-value from the toys." for doubt in doubts]
-    if not (rises >= rise - 1e-6).any():
-        notes.append("No toy reached the data's value, so the p-value from the toys is only an upper bound.")
     return NestedTest(
         rise,
         ndof,
-        *rates.tail(rises >= rise - 1e-6),
+        found,
+        error,
         chance,
         rises,
-        len(rows) - len(rises),
+        toys - len(rises),
         study.seed,
         not faults,
         notes,
+        ensemble.exact,
     )
 
 
-def _held(built: BuiltModel, values: Mapping[str, float]) -> dict[str, float]:
+def _drawn_at(landscape: Landscape) -> Callable[[Row], bool]:
+    """Whether a saved toy was drawn at this minimum."""
+    allowed = tolerances(landscape)
+    return lambda row: bool(np.all(np.abs(row["truth"] - landscape.best.x) <= allowed))
+
+
+def _held(built: BuiltModel, values: Mapping[str, Any]) -> dict[str, float]:
     vector = built.named(built.vector(values, complete=False))
-    for name in values:
+    # A vector's fixed elements may be listed with the others, at the values that they have.
+    names = [
+        name
+        for name in built.expanded(list(values.keys()))
+        if name in values or name in built.free or vector[name] != built.parameters[name].start
+    ]
+    for name in names:
         low, high = built.parameters[name].bounds
         if name not in built.free or name in built.measurability.unmeasurable:
             raise InputError(f"The null cannot hold {name!r}: the alternative does not measure it.")
@@ -201,7 +278,7 @@ def _held(built: BuiltModel, values: Mapping[str, float]) -> dict[str, float]:
             raise InputError(
                 f"The null's value {vector[name]:g} of {name!r} lies outside its bounds ({low:g}, {high:g})."
             )
-    return {name: vector[name] for name in values}
+    return {name: vector[name] for name in names}
 
 
 def _resampling(fold: Fold) -> tuple[bool, bool]:
@@ -232,11 +309,10 @@ def _doubts(
     held = held or {name: at_null[name] for name in wider.free if name in at_null and name not in null.free}
     if unknown := [name for name in wider.free if name not in at_null]:
         return [f"If the null has {listed(unknown)} on a bound or without effect, the χ² law does not hold."]
-    notes = [
-        f"The null puts {name!r} on its bound, so the χ² law does not hold."
-        for name, x in held.items()
-        if x in wider.parameters[name].bounds
-    ]
+    notes = []
+    if bounded := [name for name, x in held.items() if x in wider.parameters[name].bounds]:
+        where = "its bound" if len(bounded) == 1 else "their bounds"
+        notes.append(f"The null puts {listed(bounded)} on {where}, so the χ² law does not hold.")
     fixed = wider.with_parameters({name: {"start": x, "fixed": True} for name, x in held.items()})
     if lost := [
         name for name in fixed.measurability.unmeasurable if name not in wider.measurability.unmeasurable

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayesfit.display import rounded
+
 Estimate = tuple[float, float]
 
 
@@ -25,6 +27,14 @@ def tail(at_least_as_extreme: ArrayLike) -> Estimate:
     return (1 + int(np.sum(at_least_as_extreme))) / (1 + count) if count else math.nan, rate(
         at_least_as_extreme
     )[1]
+
+
+def p_value_text(estimate: Estimate, toys: str, *, exact: bool) -> str:
+    """A p-value with where it comes from."""
+    value, error = estimate
+    if exact:
+        return f"{value:#.3g} from the sum over all outcomes"
+    return f"{rounded(value, error)} ± {rounded(error, error)} from {toys}"
 
 
 def mean(values: ArrayLike) -> Estimate:

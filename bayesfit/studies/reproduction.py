@@ -20,6 +20,7 @@ from bayesfit.optimize.search import search
 from bayesfit.statistics.distribution import p_value
 from bayesfit.studies.checkpoint import Row
 from bayesfit.studies.examples import EXAMPLES, Example, example1
+from bayesfit.studies.migration import resume_runs
 from bayesfit.studies.toys import measured_like
 from bayesfit.studies.workers import Study, Where, Workers
 
@@ -116,15 +117,13 @@ class Table1(Displayed):
                 for name, digits in zip(NUMBERS, (2, 2, 2, 1), strict=True)
             ]
             rows.append([*(f"{row[name]:g}" for name in CELL), *pairs, f"{row['failed']:.0f}"])
+        margins = f" These margins are meant for {FULL_RUNS:,} runs." if self.runs < FULL_RUNS else ""
         return [
             f"Table 1 from {counted(self.runs, 'run')} per cell (seed {self.seed}), with the "
             "paper's values in brackets:",
             Grid([*CELL, "mean", "error up", "error down", "size in %", "failed"], rows),
             f"* {apart.to_numpy().sum()} of {apart.size} numbers differ by over 0.04 in the mean, "
-            "0.01 + 15% in an error, or "
-            "one point in the size."
-            + f" These margins are meant for {FULL_RUNS:,} runs."
-            * (self.runs < FULL_RUNS),
+            f"0.01 + 15% in an error, or one point in the size.{margins}",
         ]
 
 
@@ -139,7 +138,8 @@ def table1(
     found, runs = printed_table()[CELL], whole_number(runs, "runs", 2)
     cells = list(found.itertuples(index=False, name=None))
     with Workers(executor) as workers:
-        study = Study(workers, seed, checkpoint, ("table1", cells))
+        study = Study(workers, seed, checkpoint, facts := ("table1", cells))
+        resume_runs(study, facts)
         rows = study.run(_Run(cells), range(runs * len(cells)), "Table 1")
     good = [[row for row in rows[i :: len(cells)] if "a" in row] for i in range(len(cells))]
     found[NUMBERS] = [summarised(*(np.array([row[key] for row in own]) for key in "ap")) for own in good]

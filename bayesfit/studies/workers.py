@@ -18,7 +18,7 @@ from bayesfit import progress
 from bayesfit.errors import InputError, whole_number
 from bayesfit.files import PathLike
 from bayesfit.machine import processors
-from bayesfit.studies.checkpoint import Checkpoint, Row
+from bayesfit.studies.checkpoint import Checkpoint, Row, file_name
 
 Work = Callable[[int, int], Row]
 """From the study's seed and a toy's number to its row. It must pickle."""
@@ -180,29 +180,33 @@ class Study:
     """The seed, the workers and the saved rows that the toys of one study share."""
 
     def __init__(self, workers: Workers, seed: int | None, checkpoint: PathLike | None, facts: Any) -> None:
-        self._workers = workers
+        self._workers, self.given_seed = workers, seed
         self.seed = secrets.randbits(32) if seed is None else whole_number(seed, "A seed", 0)
-        self._saved = None if checkpoint is None else Checkpoint(checkpoint, (facts, seed), self.seed)
-        self.seed = self._saved.seed if self._saved else self.seed
+        self.saved = None if checkpoint is None else Checkpoint(checkpoint, file_name(facts, seed), self.seed)
+        self.seed = self.saved.seed if self.saved else self.seed
         self.resumed = 0
         """How many rows came from the checkpoint."""
+        self.upgrade = ""
+        """A sentence on the rows that came from a file of an earlier format."""
 
-    def run(self, work: Work, numbers: range, description: str) -> list[Row]:
-        """The rows of these toys, in order."""
-        rows = dict(self._saved.rows) if self._saved else {}
+    def run(
+        self, work: Work, numbers: range, description: str, usable: Callable[[Row], bool] | None = None
+    ) -> list[Row]:
+        """The rows of these toys, in order. Saved ones are taken if they are `usable`."""
+        saved = self.saved.rows if self.saved else {}
+        rows = {n: saved[n] for n in numbers if n in saved and (usable is None or usable(saved[n]))}
         missing = [number for number in numbers if number not in rows]
-        self.resumed += len(numbers) - len(missing)
+        self.resumed += len(rows)
         with progress.task(description, len(missing)) as advance, progress.showing(False):
             for batch in self._workers.rows(work, self.seed, missing):
-                if self._saved:
-                    self._saved.add(batch)
+                if self.saved:
+                    self.saved.add(batch)
                 rows.update(batch)
                 advance(len(batch))
         return [rows[number] for number in numbers]
 
     def notes(self) -> list[str]:
-        return (
-            [f"{self.resumed:,} toys were taken from {self._saved.path}."]
-            if self._saved and self.resumed
-            else []
-        )
+        notes = [self.upgrade] if self.upgrade else []
+        if self.saved and self.resumed:
+            notes.append(f"{self.resumed:,} toys were taken from {self.saved.path}.")
+        return notes
