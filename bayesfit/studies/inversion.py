@@ -32,9 +32,9 @@ class Steps(NamedTuple):
     """The share of the level below which the p-value does not come back."""
 
 
-CHEAP_SUMS = Steps(2e-4, 0.03, 1e-5, 0.2)
-COSTLY_SUMS = Steps(1e-2, 0.1, 2e-3, 0.4)
-_TOYS = Steps(0.08, 0.2, 0.03, 0.5)
+CHEAP_SUMS = Steps(2e-4, 0.03, 1e-5, 0.4)
+COSTLY_SUMS = Steps(1e-2, 0.1, 2e-3, 0.6)
+_TOYS = Steps(0.08, 0.2, 0.03, 0.6)
 
 # In Monte Carlo errors of the p-value: where a bracket aims, what counts as decided, and what as the end itself.
 _AIM, _CLEAR, _CLOSE = 3.0, 2.0, 0.5

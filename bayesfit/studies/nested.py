@@ -199,7 +199,8 @@ def nested_test(
         at_null = narrow.landscape.best
         if at_null.value == math.inf:
             raise InputError(
-                "The null is impossible: it predicts nothing, or less, in a bin that has data. Its p-value is 0."
+                "The null cannot have given these data: it predicts nothing in a bin that has events, or less "
+                "than nothing. Give the background a prediction there, or merge the bin."
             )
         rise = at_null.value - wide.landscape.best.value
         if rise < -_ROUNDING:

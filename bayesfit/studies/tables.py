@@ -1,10 +1,18 @@
 """A DataFrame that prints its notes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from bayesfit.display import Block, Grid, as_html, as_text, note_lines
+from bayesfit.display import Block, Grid, as_html, as_text, note_lines, rounded
+
+
+def estimate_text(attrs: Mapping[Any, Any]) -> str:
+    """The end of a sentence that names the parameter which a table is about."""
+    error = attrs["error"]
+    origin = ", as expected from Asimov data" if attrs["asimov"] else ""
+    return f"{attrs['parameter']} = {rounded(attrs['estimate'], error)} ± {rounded(error, error)}{origin}:"
 
 
 class NotedFrame(pd.DataFrame):

@@ -66,7 +66,7 @@ def test_the_summary_follows_from_the_toys(slope):
     assert study.table["coverage_95"]["a"] == (toys["a_rise"] < 3.8415).mean()
     assert study.size == (toys["p_value"] < 0.05).mean()
     assert study.p_value == (1 + (toys["statistic"] >= best.statistic).sum()) / 61
-    assert "MINOS 95% covers" in repr(study)
+    assert "profile 95% covers" in repr(study)
 
 
 def test_failed_toys_are_counted_and_shown():
