@@ -24,6 +24,7 @@ from bayesfit.studies.migration import resume_calibration
 from bayesfit.studies.outcomes import Outcomes
 from bayesfit.studies.rates import Estimate
 from bayesfit.studies.ratio import Hints, tolerances
+from bayesfit.studies.tables import for_user
 from bayesfit.studies.toys import ToyGenerator, fingerprint
 from bayesfit.studies.workers import Study, Where, Workers
 
@@ -142,7 +143,7 @@ def calibrate(
         {name: built.parameters[name].label or name for name in built.free}
         | {name: name for name in derived},
         tuple(estimated),
-        notes + study.notes(),
+        for_user(built, notes) + study.notes(),
         built.ndof,
         frozenset(built.constraints),
         summed,

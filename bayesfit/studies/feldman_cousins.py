@@ -22,11 +22,14 @@ from bayesfit.statistics.distribution import threshold
 from bayesfit.studies import rates
 from bayesfit.studies.inversion import CHEAP_SUMS, COSTLY_SUMS, Inversion, Test
 from bayesfit.studies.ratio import DataProfile, Ratios
+from bayesfit.studies.tables import for_user
 from bayesfit.studies.toys import fingerprint
 from bayesfit.studies.workers import Study, Where, Workers
 
 _SIDES = {"both": 0, "upper": 1, "lower": -1}
 _BELT = ["rise", "critical", "critical_error", "failed", "p_value", "p_value_error"]
+_FINEST = 1e-4
+"""In standard deviations: no end claims more, since ties are judged within the rounding of a fit."""
 _WORTH_TESTING = 3.0
 """Another minimum is tested if it lies less than this above the highest threshold that was seen."""
 
@@ -144,7 +147,7 @@ class _Construction:
             side = "upper" if direction > 0 else "lower"
             wall = ", up to where a bin's prediction stops being positive" if last != bound else ""
             self.notes.append(f"No value on the {side} side was rejected{wall}.")
-        return float(placed(distance)), float(error)
+        return float(placed(distance)), max(float(error), _FINEST * self._data.sigma) if error else 0.0
 
     def further_segments(self, main: Ends, side: int) -> list[Ends]:
         """Those around other minima and at the bounds, if the test accepts them."""
@@ -284,7 +287,7 @@ def feldman_cousins(
         credible,
         belt.sort_index().rename_axis("value"),
         not faults,
-        notes + rates.failure_notes(ratios.failures, len(ratios.failures)) + study.notes(),
+        for_user(built, notes + rates.failure_notes(ratios.failures, len(ratios.failures))) + study.notes(),
         study.seed,
         tuple((low, high) for (low, _), (high, _) in segments),
         bool(construction.belt) and not ratios.failures,

@@ -41,8 +41,6 @@ _AIM, _CLEAR, _CLOSE = 3.0, 2.0, 0.5
 _MOST_STEPS = 12
 _MOST_TEETH = 200
 _LONGEST_WALK = 2000
-_FINEST = 1e-4
-"""In standard deviations: no sum claims more, since ties are judged within the rounding of a fit."""
 
 
 class End(NamedTuple):
@@ -177,7 +175,7 @@ class Inversion:
             return End(self._room, (inside - surely_inside) / _CLEAR if inside == self._room else 0.0)
         test = self._tests[inside or outside]
         if not test.toys:
-            return End(inside, max(outside - inside, _FINEST * test.sigma))
+            return End(inside, max(outside - inside, 10 * CHEAP_SUMS.resolution * test.sigma))
         far, middle = surely_outside or max(self._tests), (inside + outside) / 2
         if self._is_discrete() or not surely_inside or self._tests[far].p_value == 0:
             doubt = max(middle - surely_inside, far - middle) / _CLEAR

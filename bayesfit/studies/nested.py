@@ -19,7 +19,6 @@ from bayesfit.native import Floats
 from bayesfit.optimize.intervals import Solution
 from bayesfit.optimize.search import Landscape, search
 from bayesfit.prediction.fold import Fold
-from bayesfit.prediction.source import Streamed
 from bayesfit.prediction.template import TemplateFold
 from bayesfit.statistics.distribution import p_value
 from bayesfit.studies import rates
@@ -29,6 +28,7 @@ from bayesfit.studies.migration import resume_nested
 from bayesfit.studies.outcomes import Outcomes
 from bayesfit.studies.ranking import require_same_data
 from bayesfit.studies.ratio import NO_FINITE_COST, tolerances
+from bayesfit.studies.tables import for_user
 from bayesfit.studies.toys import ToyGenerator, fingerprint
 from bayesfit.studies.workers import Study, Where, Workers
 
@@ -213,7 +213,7 @@ def nested_test(
         chance = p_value(rise, ndof) or 0.0
         doubts = _doubts(built, wider, built.named(at_null.x), held)
         if toys is None:
-            notes = faults + [f"{doubt} Ask for toys." for doubt in doubts]
+            notes = for_user(wider, faults + [f"{doubt} Ask for toys." for doubt in doubts])
             return NestedTest(rise, ndof, chance, 0.0, chance, np.empty(0), 0, None, not faults, notes)
         work = _BothFits(ToyGenerator(built, at_null.x), wider, held)
         work.generator.require_possible()
@@ -230,7 +230,7 @@ def nested_test(
             rows = study.run(work, range(toys), "Toys", _drawn_at(narrow.landscape))
             rises = np.array([row["rise"] for row in rows if not row["failure"]])
             ensemble, failures = Ensemble(rises), [row["failure"] for row in rows]
-    notes = faults + rates.failure_notes(failures, toys) + study.notes()
+    notes = for_user(wider, faults + rates.failure_notes(failures, toys)) + study.notes()
     notes += [
         f"{doubt} Quote the p-value from the {'sum' if ensemble.exact else 'toys'}." for doubt in doubts
     ]
@@ -282,8 +282,8 @@ def _held(built: BuiltModel, values: Mapping[str, Any]) -> dict[str, float]:
     return {name: vector[name] for name in names}
 
 
-def _resampling(fold: Fold) -> tuple[bool, bool]:
-    return isinstance(fold, TemplateFold), isinstance(getattr(fold, "source", None), Streamed)
+def _resampling(fold: Fold) -> tuple[bool, bool, bool]:
+    return isinstance(fold, TemplateFold), fold.streamed, fold.exact
 
 
 def _require_same_simulation(null: BuiltModel, wider: BuiltModel, toys: bool) -> None:

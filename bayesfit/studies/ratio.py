@@ -64,7 +64,7 @@ class DataProfile:
 
     def __init__(self, landscape: Landscape, index: int, *, thorough: bool = True) -> None:
         """Unless `thorough`, a descent from the nearest known point is trusted."""
-        self.landscape, self.index, self._thorough = landscape, index, thorough
+        self.landscape, self.index, self.thorough = landscape, index, thorough
         self.profile = Profile(landscape, [index])
         self.estimate, self.sigma = float(landscape.best.x[index]), float(self.profile.sigmas[0])
         self._points = {self.estimate: landscape.best}
@@ -75,7 +75,7 @@ class DataProfile:
             near = min(known, key=lambda point: abs(point.x[self.index] - value), default=self.landscape.best)
             alone = len(self.landscape.problem.free) == 1
             point = self.profile.follow(np.array([value]), near)
-            point = self.profile.verify(point) if self._thorough or point.value == math.inf else point
+            point = self.profile.verify(point) if self.thorough or point.value == math.inf else point
             if alone:
                 return point
             self._points[value] = point

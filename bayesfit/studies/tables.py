@@ -1,11 +1,18 @@
 """A DataFrame that prints its notes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
 from bayesfit.display import Block, Grid, as_html, as_text, note_lines, rounded
+from bayesfit.inputs import gathered
+from bayesfit.model import BuiltModel
+
+
+def for_user(built: BuiltModel, notes: Iterable[str]) -> list[str]:
+    """The notes with those of one kind gathered, and their remedies spelt as the model was written."""
+    return [built.worded(note) for note in gathered(list(notes))]
 
 
 def estimate_text(attrs: Mapping[Any, Any]) -> str:

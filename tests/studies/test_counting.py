@@ -190,8 +190,10 @@ def test_the_quality_of_a_fit_counts_ties_and_toys_without_events():
     summed = bf.calibrate(experiment(counts, THIRDS, 0.6 * THIRDS), toys=20, **options)
     assert (summed.failed, summed.p_value) == (0, pytest.approx(chance, abs=1e-4))
     assert "sum over all outcomes" in repr(summed)
-    # A constraint adds its own minimum of zero, and toys that must be drawn.
+    # A constraint without effect keeps the outcomes from being summed.
     drawn = bf.calibrate(
-        experiment(counts, THIRDS, 0.6 * THIRDS, k=bf.Parameter(0, constraint=(0, 1))), toys=300, **options
+        experiment(counts, THIRDS, 0.6 * THIRDS, scale="1 + 1e-12 * k", k=bf.Parameter(0, constraint=(0, 1))),
+        toys=300,
+        **options,
     )
     assert (drawn.failed, drawn.p_value) == (0, pytest.approx(chance, abs=3 * drawn.p_value_error))

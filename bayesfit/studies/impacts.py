@@ -1,0 +1,143 @@
+"""Pulls of the nuisance parameters, and how far each moves the parameter of interest."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfit import progress
+from bayesfit.display import Block, Grid, rounded
+from bayesfit.errors import InputError, listed
+from bayesfit.model import Model, built_of
+from bayesfit.optimize.profile import Profile
+from bayesfit.studies.local_fit import LocalFit, local_fit
+from bayesfit.studies.tables import NotedFrame, estimate_text
+
+COLUMNS = ["pull", "width", "up", "down"]
+
+_SHOWN = 20
+_PULLED = 2.0
+
+
+class Impacts(NotedFrame):
+    """What `impacts` returns."""
+
+    def _blocks(self) -> list[Block]:
+        error, shown = self.attrs["error"], self.iloc[:_SHOWN]
+
+        def cell(key: str, x: float) -> str:
+            if math.isnan(x):
+                return ""
+            return f"{x:.2f}" if key.endswith(("pull", "width")) else rounded(x, error / 10)
+
+        rows = [[str(name), *(cell(str(key), x) for key, x in row.items())] for name, row in shown.iterrows()]
+        blocks: list[Block] = [
+            f"Impacts on {estimate_text(self.attrs)}",
+            Grid(["parameter", *self.columns], rows),
+        ]
+        if len(rest := self.iloc[_SHOWN:]):
+            largest = rounded(float(rest[["up", "down"]].abs().max().max()), error / 10)
+            blocks.append(f"The other {len(rest):,} rows have impacts of at most {largest}.")
+        return blocks
+
+
+def impacts(model: Model, name: str, *, trace: Any = None) -> pd.DataFrame:
+    """Which nuisance parameters move a result most, and which of them the data pull or constrain.
+
+    Each is held at its fitted value plus and minus its fitted error, and the others are fitted again. Impacts
+    are correlated, so their squares do not add up to the error's: `breakdown` gives parts that do.
+
+    Parameters
+    ----------
+    model, name
+        The measurement, and the parameter of interest. If its best fit is at a bound, that is lifted, with a note.
+    trace
+        A trace of the same model, to set the posterior's figures beside the fit's.
+
+    Returns
+    -------
+    DataFrame
+        A row for every other free parameter, the largest impact first. `pull` is its distance from the outside
+        measurement and `width` its error, both in units of its constraint, and NaN without one. `up` and
+        `down` are how far `name` moves. With `trace` there are also `posterior_pull` and `posterior_width`, from
+        the draws' mean and standard deviation, and `posterior_up` and `posterior_down`, from the regression
+        of `name` on it. `attrs` has the `notes`, `valid`, and the `estimate` and `error` of `name`.
+
+    Raises
+    ------
+    InputError
+        If `name` cannot be measured, or has no minimum beyond the bound at which it lies.
+
+    Examples
+    --------
+    >>> import bayesfit as bf
+    >>> list(bf.impacts(bf.examples.example2(seed=8).model(statistic="all-bins"), "a2").columns)
+    ['pull', 'width', 'up', 'down']
+    """
+    draws = None if trace is None else _draws(trace, built_of(model).free)
+    fit = local_fit(model, name)
+    built, best, errors = fit.built, fit.landscape.best, fit.errors
+    others = [other for other in built.free if other != name]
+    constraints = np.array([built.constraints.get(other, (math.nan, math.nan)) for other in others]).reshape(
+        -1, 2
+    )
+    indices, (means, sigmas) = built.space.indices(others), constraints.T
+    shifts, notes = _shifts(fit, indices.tolist())
+    columns = dict(
+        zip(COLUMNS, [(best.x[indices] - means) / sigmas, errors[indices] / sigmas, *shifts.T], strict=True)
+    )
+    if draws is not None:
+        own = np.array([draws[other] for other in others]).reshape(len(others), len(draws[name]))
+        centres, spreads = own.mean(axis=1), own.std(axis=1)
+        slopes = (own - centres[:, None]) @ (draws[name] - draws[name].mean()) / own.shape[1] / spreads
+        found = [(centres - means) / sigmas, spreads / sigmas, slopes, -slopes]
+        columns |= {f"posterior_{key}": values for key, values in zip(COLUMNS, found, strict=True)}
+    order = np.argsort(-np.nan_to_num(np.abs(shifts)).max(axis=1), kind="stable")
+    table = Impacts(pd.DataFrame(columns, index=pd.Index(others, name="parameter")).iloc[order])
+    if pulled := list(table.index[table["pull"].abs() > _PULLED]):
+        notes.append(f"Pulled by over {_PULLED:g} times the constraint's width: {listed(pulled)}.")
+    labels = {other: built.parameters[other].label or other for other in built.free}
+    table.attrs.update(fit.attributes(notes), columns=list(table.columns), labels=labels)
+    return table
+
+
+def _draws(trace: Any, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    from bayesfit.bayesian.traces import scalars_of
+
+    scalars = scalars_of(trace)
+    if missing := [name for name in names if name not in scalars]:
+        raise InputError(f"The trace has no draws of {listed(missing)}. Give a trace of the same model.")
+    return {name: scalars[name].ravel() for name in names}
+
+
+def _shifts(fit: LocalFit, indices: list[int]) -> tuple[np.ndarray, list[str]]:
+    """For each parameter, the moves of the one of interest when it is held an error higher and lower."""
+    landscape, errors, names, own = fit.landscape, fit.errors, fit.built.space.names, fit.index
+    problem, best = landscape.problem, landscape.best
+    shifts, shortened, stopped, impossible = np.zeros((len(indices), 2)), [], [], []
+    with progress.task("Holding each parameter", len(indices)) as advance:
+        for row, index in zip(shifts, indices, strict=True):
+            profile = None if math.isnan(errors[index]) else Profile(landscape, [index])
+            for side, sign in enumerate((1, -1)) if profile else ():
+                wanted = best.x[index] + sign * errors[index]
+                value = np.clip([wanted], *problem.bounds[:, index])
+                point = profile.follow(value, best)  # type: ignore[union-attr]
+                if problem.rough or point.value == math.inf:
+                    point = profile.verify(point)  # type: ignore[union-attr]
+                row[side] = point.x[own] - best.x[own] if point.value < math.inf else math.nan
+                shortened += [names[index]] if value[0] != wanted else []
+                stopped += [names[index]] if point.x[own] in problem.bounds[:, own] else []
+                impossible += [names[index]] if point.value == math.inf else []
+            advance()
+    remarks = {
+        "Held at a bound, which is nearer than the error": shortened,
+        f"These push {fit.name!r} to its bound, which cuts their impact short": stopped,
+        "These make a bin's prediction negative, so an impact is missing": impossible,
+    }
+    notes = [f"{text}: {listed(dict.fromkeys(found))}." for text, found in remarks.items() if found]
+    if problem.guide is not problem.cost and indices:
+        notes.append(
+            "The median's kinks add noise to each impact. With statistic='all-bins' they are smooth."
+        )
+    return shifts, notes
