@@ -117,8 +117,8 @@ class _Analysis:
             return rates.failure_notes(self.ratios.failures, len(self.ratios.failures)) + self.study.notes()
         if (events := self._effective_events(value)) < _FEW_EVENTS:
             return [
-                f"The bins that hold the signal expect as few as {events:.2g} events in effect, which is too few "
-                "for the asymptotic formulae. Ask for toys."
+                f"The bins that hold the signal count like one bin of {events:.2g} events, which is too few to "
+                "rely on the asymptotic formulae. Ask for toys."
             ]
         return []
 
@@ -307,12 +307,11 @@ def upper_limit(
     faults = analysis.all_faults(observed)
     notes = analysis.notes(min(finite, key=lambda x: abs(x - values[2]), default=last))
     if beyond := [line for line, x in zip(_LINES, (observed, *values), strict=True) if x == math.inf]:
-        where = (
-            f"the bound {bound:g}. Widen the bounds" if bound in curve.points else f"{max(curve.points):.3g}"
+        where = f"{max(curve.points):.3g}" + (
+            ", its bound. Widen the bounds" if bound in curve.points else ""
         )
-        notes.append(
-            f"Infinite limits ({', '.join(beyond)}): CLs stays above {1 - cl:.3g} up to {name} = {where}."
-        )
+        lines = "all limits" if len(beyond) == len(_LINES) else ", ".join(beyond)
+        notes.append(f"Infinite: {lines}. CLs stays above {1 - cl:.3g} up to {name} = {where}.")
     if curve.noisy and toys and toys * (1 - cl) * _LOWEST_BAND < 1:
         notes.append(f"The lowest expected limit needs at least {1 / ((1 - cl) * _LOWEST_BAND):,.0f} toys.")
     return UpperLimit(
