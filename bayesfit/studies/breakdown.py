@@ -85,8 +85,12 @@ def breakdown(
     >>> list(bf.breakdown(bf.examples.example1(seed=1).model(), "a").index)
     ['data', 'simulation', 'total']
     """
-    patterns = _checked(groups, built_of(model))
-    fit = local_fit(model, name)
+    return breakdown_of(local_fit(model, name), _checked(groups, built_of(model)))
+
+
+def breakdown_of(fit: LocalFit, groups: Mapping[str, str | Sequence[str]] | None = None) -> pd.DataFrame:
+    """The same for a fit that is at hand."""
+    patterns = _checked(groups, fit.built)
     (variances, sources), notes = _propagated(fit), []
     if patterns is None:
         for source in sources:

@@ -122,12 +122,19 @@ class _Analysis:
             ]
         return []
 
-    def all_faults(self, observed: float) -> list[str]:
+    def all_faults(self, observed: float, value: float) -> list[str]:
         faults = list(self.faults)
         if self.data.profile.lowest.value < self.data.landscape.best.value - 0.01:
             faults.append(
                 "The fit failed: the profile falls below its minimum. Try other start values or bounds."
             )
+        problem = self.data.landscape.problem
+        for own in (0.0, value) if value < math.inf else (0.0,):
+            if problem.is_blind(self.data.at(own).x[None])[0]:
+                faults.append(
+                    f"At {self.name} = {own:.4g} so few simulated events carry the weight that the statistic would "
+                    "fit any data. Use marginal=True, or simulate more."
+                )
         if math.isnan(observed):
             faults.append(
                 "No toy without signal lies as low as the data, so CLs is undefined. Use more toys, and check "
@@ -136,7 +143,7 @@ class _Analysis:
         return faults
 
 
-def _require_signal(built: BuiltModel, name: str) -> float:
+def require_signal(built: BuiltModel, name: str) -> float:
     """The upper bound of a parameter that can be tested against zero."""
     require_measurable(built, name)
     low, high = built.parameters[name].bounds
@@ -200,7 +207,7 @@ def cls(
     if not hasattr(values, "keys") or len(values) != 1:
         raise InputError(f"cls tests one parameter's value, such as {{'mu': 1}}, not {values!r}.")
     (name,) = values.keys()
-    bound = _require_signal(built, name)
+    bound = require_signal(built, name)
     value = built.named(built.vector(values, complete=False))[name]
     if not (0 <= value <= bound and math.isfinite(value)):
         raise InputError(f"The value {value:g} of {name!r} must lie between 0 and its bound {bound:g}.")
@@ -213,7 +220,7 @@ def cls(
             with analysis.drawing(toys, seed, executor, checkpoint, value):
                 found = analysis(value)
     observed, *expected = found.values.tolist()
-    faults, notes = analysis.all_faults(observed), analysis.notes(value)
+    faults, notes = analysis.all_faults(observed, value), analysis.notes(value)
     if found.noisy and not found.values.all():
         notes.append("Where CLs is 0, no toy with signal lay as low. Use more toys to tell how small it is.")
     return CLs(
@@ -282,7 +289,7 @@ def upper_limit(
     True
     """
     built = built_of(model)
-    bound = _require_signal(built, name)
+    bound = require_signal(built, name)
     threshold(cl)
     if toys is not None:
         toys = whole_number(toys, f"At the level {percent(cl)}, toys", math.ceil(round(3 / (1 - cl), 6)))
@@ -304,7 +311,7 @@ def upper_limit(
             curve.add(np.linspace(0, min(_CURVE_MARGIN * limits[-1][0], last), _CURVE_POINTS))
     (observed, error), *expected = limits
     values, errors = zip(*sorted(expected), strict=True)
-    faults = analysis.all_faults(observed)
+    faults = analysis.all_faults(observed, observed)
     notes = analysis.notes(min(finite, key=lambda x: abs(x - values[2]), default=last))
     if beyond := [line for line, x in zip(_LINES, (observed, *values), strict=True) if x == math.inf]:
         where = f"{max(curve.points):.3g}" + (

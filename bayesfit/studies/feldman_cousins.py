@@ -51,6 +51,8 @@ class ToyInterval(Displayed):
         The Monte Carlo errors of the two ends; for a sum, the precision of the search.
     exact
         Whether all outcomes were summed, so that no toy was drawn.
+    asimov
+        Whether the model's data are Asimov data, so that this is an expected result.
     asymptotic
         The ends with the threshold from the χ² law.
     credible
@@ -78,6 +80,7 @@ class ToyInterval(Displayed):
     seed: int
     segments: tuple[tuple[float, float], ...] = ()
     exact: bool = False
+    asimov: bool = False
 
     def _blocks(self) -> list[Block]:
         width = abs(self.upper - self.lower)
@@ -95,6 +98,7 @@ class ToyInterval(Displayed):
             rows += [[title, *(rounded(x, error) for x in pair)]] if pair else []
         what = "Feldman–Cousins interval" if self.side == "both" else f"{self.side} limit"
         title = f"{percent(self.cl)} {what} for {self.parameter}, whose best fit is {rounded(self.estimate, error)}."
+        title += " It is an expected result, from Asimov data." if self.asimov else ""
         return [title if self.exact else f"{title} Seed {self.seed}.", Grid(["from", "lower", "upper"], rows)]
 
 
@@ -249,7 +253,11 @@ def feldman_cousins(
     with bars.showing(progress), Workers(executor) as workers:
         with bars.task("Fitting the data"):
             solution = solved(built, search(problem_of(built)), [parameter], rise)
-        faults, data = faults_of(built, solution, {}), DataProfile(solution.landscape, index)
+        ends = tuple(
+            end for end, direction in zip(solution.ends[index], (-1, 1), strict=True) if direction != -sign
+        )
+        faults = faults_of(built, solution, {parameter: (ends[0], ends[-1])})
+        data = DataProfile(solution.landscape, index)
         facts = ("feldman_cousins", fingerprint(built), parameter, cl, side, toys)
         study = Study(workers, seed, checkpoint, facts)
         ratios = Ratios(built, data, sign, toys, study)
@@ -291,6 +299,7 @@ def feldman_cousins(
         study.seed,
         tuple((low, high) for (low, _), (high, _) in segments),
         bool(construction.belt) and not ratios.failures,
+        built.is_asimov,
     )
 
 

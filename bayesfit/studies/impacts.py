@@ -9,7 +9,7 @@ import pandas as pd
 from bayesfit import progress
 from bayesfit.display import Block, Grid, rounded
 from bayesfit.errors import InputError, listed
-from bayesfit.model import Model, built_of
+from bayesfit.model import Model
 from bayesfit.optimize.profile import Profile
 from bayesfit.studies.local_fit import LocalFit, local_fit
 from bayesfit.studies.tables import NotedFrame, estimate_text
@@ -75,9 +75,13 @@ def impacts(model: Model, name: str, *, trace: Any = None) -> pd.DataFrame:
     >>> list(bf.impacts(bf.examples.example2(seed=8).model(statistic="all-bins"), "a2").columns)
     ['pull', 'width', 'up', 'down']
     """
-    draws = None if trace is None else _draws(trace, built_of(model).free)
-    fit = local_fit(model, name)
-    built, best, errors = fit.built, fit.landscape.best, fit.errors
+    return impacts_of(local_fit(model, name), trace)
+
+
+def impacts_of(fit: LocalFit, trace: Any = None) -> pd.DataFrame:
+    """The same for a fit that is at hand."""
+    built, name, best, errors = fit.built, fit.name, fit.landscape.best, fit.errors
+    draws = None if trace is None else _draws(trace, built.free)
     others = [other for other in built.free if other != name]
     constraints = np.array([built.constraints.get(other, (math.nan, math.nan)) for other in others]).reshape(
         -1, 2

@@ -57,12 +57,12 @@ class LocalFit:
         }
 
 
-def local_fit(model: Model, name: str) -> LocalFit:
-    """The model's fit. If the parameter ends on a bound, that is lifted."""
+def local_fit(model: Model, name: str, landscape: Landscape | None = None) -> LocalFit:
+    """The model's fit, from its `landscape` if that is known. If the parameter ends on a bound, that is lifted."""
     built, notes = built_of(model), []
     require_measurable(built, name)
     index, (low, high) = built.space.names.index(name), built.parameters[name].bounds
-    solution = solved(built, search(problem_of(built)), [name], 1.0)
+    solution = solved(built, landscape or search(problem_of(built)), [name], 1.0)
     best = solution.landscape.best
     sigma = math.sqrt(solution.landscape.metric.diagonal()[solution.landscape.problem.free == index][0])
     if touched := [bound for bound in (low, high) if abs(best.x[index] - bound) < 1e-3 * sigma]:

@@ -49,6 +49,8 @@ class NestedTest(Displayed):
     exact
         Whether the outcomes were few enough to be summed in place of the toys. The error is then the
         probability of those that were left out.
+    asimov
+        Whether the data are Asimov data, so that this is an expected result.
     asymptotic_p_value
         From the χ² law.
     toys, failed, seed
@@ -68,6 +70,7 @@ class NestedTest(Displayed):
     valid: bool
     notes: list[str]
     exact: bool = False
+    asimov: bool = False
 
     @property
     def significance(self) -> float:
@@ -82,7 +85,7 @@ class NestedTest(Displayed):
         if self.seed is not None:
             toys = f"{len(self.toys):,} toys (seed {self.seed})"
             text += f", and {rates.p_value_text((self.p_value, self.p_value_error), toys, exact=self.exact)}"
-        return [text + "."]
+        return [text + (". It is an expected result, from Asimov data." if self.asimov else ".")]
 
 
 @dataclass(frozen=True)
@@ -203,6 +206,13 @@ def nested_test(
                 "than nothing. Give the background a prediction there, or merge the bin."
             )
         rise = at_null.value - wide.landscape.best.value
+        if built is wider and wide.landscape.problem.is_blind(at_null.x[None])[0]:
+            raise InputError(
+                wider.worded(
+                    "Under the null so few simulated events carry the weight that the statistic would fit any "
+                    "data. Use marginal=True, or simulate more."
+                )
+            )
         if rise < -_ROUNDING:
             raise InputError(
                 f"The models are not nested: the null fits better than the alternative, by {-rise:.2f}. Compare them "
@@ -214,7 +224,19 @@ def nested_test(
         doubts = _doubts(built, wider, built.named(at_null.x), held)
         if toys is None:
             notes = for_user(wider, faults + [f"{doubt} Ask for toys." for doubt in doubts])
-            return NestedTest(rise, ndof, chance, 0.0, chance, np.empty(0), 0, None, not faults, notes)
+            return NestedTest(
+                rise,
+                ndof,
+                chance,
+                0.0,
+                chance,
+                np.empty(0),
+                0,
+                None,
+                not faults,
+                notes,
+                asimov=wider.is_asimov,
+            )
         work = _BothFits(ToyGenerator(built, at_null.x), wider, held)
         work.generator.require_possible()
         facts = ("nested", fingerprint(built), fingerprint(wider), held)
@@ -254,6 +276,7 @@ def nested_test(
         not faults,
         notes,
         ensemble.exact,
+        wider.is_asimov,
     )
 
 
