@@ -10,7 +10,8 @@ import pandas as pd
 from bayesfit import progress as bars
 from bayesfit.errors import InputError, whole_number
 from bayesfit.files import PathLike
-from bayesfit.frequentist.fitting import asked_for, faults_of, solved
+from bayesfit.frequentist.fitting import asked_for, solved
+from bayesfit.frequentist.notes import faults_of
 from bayesfit.model import BuiltModel, Model, built_of, derived_of
 from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats

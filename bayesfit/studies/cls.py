@@ -12,7 +12,8 @@ from bayesfit import progress as bars
 from bayesfit.display import percent
 from bayesfit.errors import InputError, whole_number
 from bayesfit.files import PathLike
-from bayesfit.frequentist.fitting import faults_of, solved
+from bayesfit.frequentist.fitting import solved
+from bayesfit.frequentist.notes import faults_of
 from bayesfit.frequentist.scanning import require_measurable
 from bayesfit.model import BuiltModel, Model, built_of
 from bayesfit.model.problem import problem_of

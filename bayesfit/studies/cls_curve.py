@@ -11,7 +11,8 @@ from scipy import special
 from bayesfit.model import BuiltModel
 from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats
-from bayesfit.optimize.search import settled
+from bayesfit.optimize.curvature import metric_at
+from bayesfit.optimize.search import Landscape, search
 from bayesfit.studies.cls_result import BANDS
 from bayesfit.studies.rates import Estimate
 from bayesfit.studies.ratio import DataProfile, Ratios
@@ -42,12 +43,17 @@ class Asymptotic:
 
     def __init__(self, built: BuiltModel, data: DataProfile, null: Floats) -> None:
         problem = problem_of(built.asimov(null), null)
-        self._data = data
-        self.asimov = DataProfile(settled(problem, [problem.at(null)]), data.index, thorough=data.thorough)
+        # The minimum is known. A search adds only what the profile needs to find its way among several.
+        landscape = (
+            search(problem, [null])
+            if data.thorough
+            else Landscape(problem, problem.at(null), [], metric_at(problem, null), True)
+        )
+        self._data, self._asimov = data, DataProfile(landscape, data.index, thorough=data.thorough)
 
     def __call__(self, value: float) -> Tested:
         q = self._data.rise(value) if self._data.estimate <= value else 0.0
-        q_asimov = self.asimov.rise(value)
+        q_asimov = self._asimov.rise(value)
         if math.inf in (q, q_asimov):  # the value predicts less than nothing
             return Tested(np.zeros(6), np.zeros(6), 0.0, 1.0)
         if q_asimov == 0:

@@ -9,7 +9,8 @@ import numpy as np
 
 from bayesfit.errors import InputError
 from bayesfit.frequentist.derived import derived_set
-from bayesfit.frequentist.fitting import faults_of, solved
+from bayesfit.frequentist.fitting import solved
+from bayesfit.frequentist.notes import faults_of
 from bayesfit.model import BuiltModel
 from bayesfit.model.derived import Derived
 from bayesfit.model.problem import problem_of

@@ -12,7 +12,8 @@ from bayesfit import progress as bars
 from bayesfit.display import Block, Displayed, Grid, percent, rounded
 from bayesfit.errors import InputError, suggest, whole_number
 from bayesfit.files import PathLike
-from bayesfit.frequentist.fitting import faults_of, solved
+from bayesfit.frequentist.fitting import solved
+from bayesfit.frequentist.notes import faults_of
 from bayesfit.frequentist.scanning import require_measurable
 from bayesfit.model import BuiltModel, Model, built_of
 from bayesfit.model.problem import problem_of
@@ -253,11 +254,7 @@ def feldman_cousins(
     with bars.showing(progress), Workers(executor) as workers:
         with bars.task("Fitting the data"):
             solution = solved(built, search(problem_of(built)), [parameter], rise)
-        ends = tuple(
-            end for end, direction in zip(solution.ends[index], (-1, 1), strict=True) if direction != -sign
-        )
-        faults = faults_of(built, solution, {parameter: (ends[0], ends[-1])})
-        data = DataProfile(solution.landscape, index)
+        faults, data = faults_of(built, solution, {}), DataProfile(solution.landscape, index)
         facts = ("feldman_cousins", fingerprint(built), parameter, cl, side, toys)
         study = Study(workers, seed, checkpoint, facts)
         ratios = Ratios(built, data, sign, toys, study)

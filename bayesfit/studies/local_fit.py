@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from bayesfit.errors import InputError, listed
-from bayesfit.frequentist.fitting import faults_of, solved
+from bayesfit.frequentist.fitting import solved
+from bayesfit.frequentist.notes import faults_of
 from bayesfit.frequentist.scanning import require_measurable
 from bayesfit.model import BuiltModel, Model, built_of
 from bayesfit.model.problem import problem_of

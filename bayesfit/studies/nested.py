@@ -12,7 +12,8 @@ from bayesfit import progress as bars
 from bayesfit.display import Block, Displayed, counted, probability
 from bayesfit.errors import InputError, listed, whole_number
 from bayesfit.files import PathLike
-from bayesfit.frequentist.fitting import faults_of, solved
+from bayesfit.frequentist.fitting import solved
+from bayesfit.frequentist.notes import faults_of
 from bayesfit.model import BuiltModel, Model, built_of
 from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats

@@ -10,6 +10,7 @@ from bayesfit.errors import InputError
 from bayesfit.model import BuiltModel
 from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats
+from bayesfit.optimize.curvature import inverse
 from bayesfit.optimize.problem import Point, Problem, lowest
 from bayesfit.optimize.profile import Profile
 from bayesfit.optimize.search import Landscape, search_near
@@ -55,7 +56,7 @@ class Hints:
         metric = self.metric
         if len(problem.free) < len(self.free):
             rest = np.searchsorted(self.free, problem.free)
-            metric = np.linalg.inv(np.linalg.inv(metric)[np.ix_(rest, rest)])
+            metric = inverse(inverse(metric)[np.ix_(rest, rest)])
         return search_near(problem, [*more, *self.minima], metric)
 
 
