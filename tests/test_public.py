@@ -1,5 +1,6 @@
 """What users' programs rely on. A name or an argument may be added here, and never changed or removed."""
 
+import importlib
 import inspect
 import subprocess
 import sys
@@ -18,9 +19,14 @@ SIGNATURES = {
     "MinuitCost": "model |",
     "Model": "channels | parameters define statistic fold derived executor constraints covariances marginal",
     "Parameter": "start | bounds constraint prior fixed label",
+    "Response": "matrix | true density scale per_bin systematics",
     "Simulation": "events | weight select scale per_bin systematics exact",
     "Template": "histogram | scale per_bin systematics",
     "TextTable": "file | names separator decimal encoding",
+    "breakdown": "model name | groups",
+    "cls": "model values | toys seed executor",
+    "impacts": "model name | trace",
+    "upper_limit": "model name | cl toys seed executor trace",
     "calibrate": "model | toys values seed executor cl intervals sample draws tune checkpoint progress",
     "compare_intervals": "fit trace | kind",
     "feldman_cousins": "model parameter | cl side toys seed executor trace checkpoint progress",
@@ -37,11 +43,29 @@ SIGNATURES = {
     "verdict": "trace |",
 }
 
+RESULTS = {
+    "CLs": "studies.cls_result",
+    "Calibration": "studies.calibration_result",
+    "FitResult": "frequentist",
+    "HomogeneityResult": "frequentist",
+    "Interval": "frequentist",
+    "NestedTest": "studies.nested",
+    "Scan": "frequentist",
+    "ToyInterval": "studies.feldman_cousins",
+    "UpperLimit": "studies.cls_result",
+    "Verdict": "bayesian.diagnosis",
+}
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_results_are_found_at_the_top_and_by_their_deep_paths(name):
+    assert getattr(bf, name) is getattr(importlib.import_module(f"bayesfit.{RESULTS[name]}"), name)
+
 
 def test_the_public_names():
     assert set(bf.__all__) == {
         *SIGNATURES,
-        "FitResult",
+        *RESULTS,
         "InputError",
         "examples",
         "plot",

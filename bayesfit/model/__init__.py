@@ -8,7 +8,7 @@ from bayesfit.model.constraints import Constraint
 from bayesfit.model.covariances import Covariance
 from bayesfit.model.model import Model, built_of, derived_of, input_files, reading_notes
 from bayesfit.model.parameter import Parameter
-from bayesfit.model.samples import Simulation, Template
+from bayesfit.model.samples import Response, Simulation, Template
 from bayesfit.model.variation import Variation
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "Covariance",
     "Model",
     "Parameter",
+    "Response",
     "Simulation",
     "Template",
     "Variation",

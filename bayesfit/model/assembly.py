@@ -76,7 +76,9 @@ def _require_used(
         if used.isdisjoint(built.expanded([name])) and name not in built.covariance_vectors
     ]:
         subject = f"parameters {listed(unused)} are" if len(unused) > 1 else f"parameter {listed(unused)} is"
-        raise InputError(f"The {subject} unused: not in any weight or scale. Use or remove each.")
+        raise InputError(
+            f"The {subject} unused: not in any weight, density, observable or scale. Use or remove each."
+        )
 
 
 def assemble(

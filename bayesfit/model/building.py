@@ -41,7 +41,7 @@ def build_channel(name: str, channel: Channel, statistic: Statistic, settings: S
     with progress.task(f"Reading channel {name}", len(channel.samples)) as advance:
         for own_name, sample in channel.samples.items():
             with within(f"In sample {own_name!r} of channel {name!r}"):
-                samples.append(build_sample(sources, own_name, sample, tolerance))
+                samples.append(build_sample(sources, own_name, sample, tolerance, data.entries.sum()))
             advance()
     prediction = Prediction(
         samples, settings.space, sources.included, tolerance, settings.covariances.offset(name)

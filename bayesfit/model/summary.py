@@ -125,7 +125,10 @@ def _channel(
 
     def counts(sample: str | None, entries: Any) -> list[str]:
         lost = outside.get((built.name, sample))
-        return [f"{built.grouped(entries).sum():,.0f}", "" if lost is None else f"{lost:,}"]
+        return [
+            f"{built.grouped(entries).sum():,.0f}" if entries.any() or sample is None else "",
+            "" if lost is None else f"{lost:,}",
+        ]
 
     weight = "" if channel.data_weight is None else formula_text(channel.data_weight)
     rows = [
@@ -134,6 +137,7 @@ def _channel(
             *counts(None, built.data.entries),
             "none yet" if built.data.missing else "weighted" if built.data.weighted else "counts",
             weight,
+            "",
             "",
             "",
             "",
@@ -149,9 +153,21 @@ def _channel(
         formulas = ["" if item is None else formula_text(item) for item in own]
         varied = list(dict.fromkeys(name for name, _ in variations_of(given)))
         formulas.append(", ".join(varied) if len(varied) <= 3 else counted(len(varied), "parameter"))
+        moved = getattr(given, "observables", None) or {}
+        formulas.append(", ".join(f"{name} = {formula_text(formula)}" for name, formula in moved.items()))
         rows.append(
             [sample.name, *counts(sample.name, sample.fold.entries), sample.fold.description, *formulas]
         )
-    header = ["sample", "events", "outside", "folded by", "weight", "scale", "select", "varied by"]
+    header = [
+        "sample",
+        "events",
+        "outside",
+        "folded by",
+        "weight",
+        "scale",
+        "select",
+        "varied by",
+        "moved by",
+    ]
     shown = [index for index in range(len(header)) if any(row[index] for row in rows)]
     return ["; ".join(facts), Grid([header[i] for i in shown], [[row[i] for i in shown] for row in rows])]
