@@ -48,7 +48,8 @@ def _curvatures(built: BuiltModel, landscape: Landscape) -> Callable[..., Floats
     problem, x = landscape.problem, landscape.best.x
     # Near a bound, most of the curvature that Minuit sees comes from its own change of variables.
     room = np.abs(problem.bounds - x).min(axis=0)[problem.free]
-    if built.stepped or len(room) < len(built.free) or (room**2 < 4 * np.diag(landscape.metric)).any():
+    near_a_bound = (room**2 < 4 * np.diag(landscape.metric)).any() and not problem.many
+    if built.stepped or len(room) < len(built.free) or near_a_bound:
         return None
     return functools.partial(_constant, 2 * np.diag(landscape.precision))
 

@@ -22,6 +22,11 @@ class _Structure:
         return self.built.counts
 
     @cached_property
+    def means(self) -> Floats:
+        constraints = self.built.constraints
+        return np.array([constraints.get(name, (0.0,))[0] for name in self.built.parameters], dtype=float)
+
+    @cached_property
     def sigmas(self) -> Floats:
         constraints = self.built.constraints
         return np.array(

@@ -5,6 +5,7 @@ import numpy as np
 from bayesfit.native import Floats
 from bayesfit.optimize.curvature import metric_at, scales
 from bayesfit.optimize.problem import COARSE, FEW, FINE, Point, Problem
+from bayesfit.optimize.structure import expectations, linearised
 
 IMPROVED = 2e-3
 """A smaller gain in the cost is no reason to search on."""
@@ -13,6 +14,9 @@ MOST_MINIMA = 32
 _RADII = (0.25, 0.5, 0.8, 1.2, 1.7)
 _ALONG_THE_LINE = np.array([[0.05], [0.15], [0.3], [0.5], [0.7]])
 _NEIGHBOURS = 8
+_FOLDED = 0.15
+"""A constrained parameter may have a minimum on either side if the data pull it outwards by this many widths."""
+_MOST_ROUNDS = 6
 
 
 def first_steps(problem: Problem, x: Floats) -> Floats:
@@ -46,6 +50,41 @@ def explore(
         if not problem.lowest_sighted(found).value < centre.value - IMPROVED:
             break
     return found
+
+
+@np.errstate(all="ignore")
+def _mirrored(problem: Problem, x: Floats) -> Floats:
+    """Starts with one constrained parameter on its other side, for each that the data reward on both sides."""
+    structure, indices = problem.structure, np.setdiff1d(problem.free, problem.unconstrained)
+    if structure is None or not len(indices):
+        return np.empty((0, len(x)))
+    ((expected, _, variances),) = expectations(structure, x[None])
+    means, sigmas, outwards = structure.means[indices], structure.sigmas[indices], np.zeros(len(indices))
+    for side in (-1, 1):
+        moved = x.copy()
+        moved[indices] = means + side * sigmas
+        slopes = linearised(structure, problem.clipped(moved))[3 + indices]
+        outwards += side * sigmas * (slopes @ ((structure.counts - expected) / variances))
+    folded = np.argsort(-outwards)[: min(np.sum(outwards > _FOLDED), FEW)]
+    starts, pulls = np.tile(x, (len(folded), 1)), ((x[indices] - means) / sigmas)[folded]
+    opposite = -np.copysign(np.maximum(np.abs(pulls), 0.7), pulls)
+    starts[np.arange(len(folded)), indices[folded]] = means[folded] + opposite * sigmas[folded]
+    return starts
+
+
+def flipped(problem: Problem, near: Point, metric: Floats, tolerance: float) -> list[Point]:
+    """The guide's minima across the folds of one-sided variations, moving along with the lowest.
+
+    Where up and down move a prediction the same way, a parameter can have a minimum on each side. Among many
+    parameters, restarts seldom find the best combination of sides.
+    """
+    found = [near]
+    for _ in range(_MOST_ROUNDS):
+        centre = problem.lowest_sighted(found)
+        found += [problem.descend(x, metric, tolerance, problem.guide) for x in _mirrored(problem, centre.x)]
+        if not problem.lowest_sighted(found).value < centre.value - COARSE:
+            break
+    return found[1:]
 
 
 def whitened(problem: Problem, points: list[Floats], metric: Floats) -> Floats:

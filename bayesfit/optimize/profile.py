@@ -9,7 +9,7 @@ import numpy as np
 from bayesfit.native import Floats
 from bayesfit.optimize.curvature import inverse, metric_at
 from bayesfit.optimize.line_scan import dips_of
-from bayesfit.optimize.minima import explore, first_steps
+from bayesfit.optimize.minima import explore, first_steps, flipped
 from bayesfit.optimize.problem import COARSE, Point, Problem
 from bayesfit.optimize.search import Landscape
 
@@ -54,6 +54,8 @@ def look_around(
             nodes[:, line.index] = line.positions
             for x in nodes[dips_of(problem.values(nodes, problem.guide))[:_WIGGLY]]:
                 guided.append(problem.descend(x, first_steps(problem, x), 10 * COARSE, problem.guide))
+    if problem.many and point.value < math.inf:
+        guided += flipped(problem, point, metric, COARSE)
     known = problem.values(point.x[None], problem.guide)[0] if guided else math.inf
     found = [problem.descend(end.x, metric, tolerance) for end in guided if end.value < known + 3]
     point = problem.lowest_sighted([point, *found])

@@ -16,6 +16,7 @@ from bayesfit.optimize.minima import (
     distinct,
     explore,
     first_steps,
+    flipped,
     polished,
     refined,
 )
@@ -267,6 +268,8 @@ def search(problem: Problem, hints: list[Floats] | None = None, *, depth: float 
         found += [focused.descend(x, metric, COARSE, problem.guide) for x in dips]
     scanned_minima, lines = _scanned(problem, found, metric, scanned, depth)
     found += scanned_minima
+    if problem.many:
+        found += flipped(problem, _most_credible(problem, found)[0], metric, COARSE / 10)
 
     credible = [line.points[np.argmin(line.values + line.marginal_terms)] for line in lines]
     problem, anchor = _with_reference(problem, found, [problem.start, *starts, *credible], metric)
@@ -338,6 +341,8 @@ def search_near(problem: Problem, known: list[Floats], metric: Floats) -> Point:
     if elsewhere and lowest(elsewhere).value < lowest(found).value - COARSE:
         elsewhere.append(refined(problem, lowest(elsewhere).x)[0])
     found += elsewhere
+    if problem.many:
+        found += flipped(problem, lowest(found), metric, tolerance)
     if lowest(found).value == np.inf:
         return lowest(found)
     if problem.rough or _could_be_blind(problem, lowest(found)):

@@ -17,6 +17,10 @@ class Structure(Protocol):
         """The data in the m bins."""
 
     @property
+    def means(self) -> Floats:
+        """The centre of each parameter's constraint; 0 without one."""
+
+    @property
     def sigmas(self) -> Floats:
         """The width of each parameter's constraint; infinite without one."""
 
