@@ -14,6 +14,7 @@ from bayesfit import progress
 from bayesfit.frequentist.cost import MinuitCost
 from bayesfit.model import BuiltModel
 from bayesfit.native import Floats
+from bayesfit.optimize.curvature import inverse
 from bayesfit.optimize.intervals import ConfidenceSet, Ends
 from bayesfit.optimize.problem import Point
 from bayesfit.optimize.profile import LOWER, End
@@ -21,6 +22,8 @@ from bayesfit.optimize.search import Landscape
 
 # A share of the distance from the minimum. The cost there is then right to about twice as much.
 _AGREEMENT = 0.004
+_STEP = 0.01
+"""For differences of the gradient, in standard deviations."""
 _MOST_PARAMETERS = 400
 """Beyond this, Minuit's own linear algebra takes far longer than the whole fit, and it is not run."""
 
@@ -48,10 +51,33 @@ def _curvatures(built: BuiltModel, landscape: Landscape) -> Callable[..., Floats
     problem, x = landscape.problem, landscape.best.x
     # Near a bound, most of the curvature that Minuit sees comes from its own change of variables.
     room = np.abs(problem.bounds - x).min(axis=0)[problem.free]
-    near_a_bound = (room**2 < 4 * np.diag(landscape.metric)).any() and not problem.many
-    if built.stepped or len(room) < len(built.free) or near_a_bound:
+    if built.stepped or len(room) < len(built.free) or (room**2 < 4 * np.diag(landscape.metric)).any():
         return None
     return functools.partial(_constant, 2 * np.diag(landscape.precision))
+
+
+class _Hessian:
+    """The Hessian for Minuit, which would spend n²/2 calls on its own.
+
+    While the fit runs, it is the one at the minimum. Whoever uses the Minuit object later gets a fresh one.
+    """
+
+    def __init__(self, cost: MinuitCost, built: BuiltModel, landscape: Landscape) -> None:
+        problem, covariance = landscape.problem, landscape.covariance
+        rows = np.searchsorted(built.space.indices(built.free), problem.free)
+        known = np.eye(len(built.free))
+        known[np.ix_(rows, rows)] = 2 * (landscape.precision if covariance is None else inverse(covariance))
+        self.known: Floats | None = known
+        self._cost, self._steps = cost, _STEP * np.sqrt(2 / known.diagonal())
+        self._bounds = problem.bounds[:, built.space.indices(built.free)]
+
+    def __call__(self, *values: float) -> Floats:
+        if self.known is not None:
+            return self.known
+        above, below = (np.clip(values + sign * np.diag(self._steps), *self._bounds) for sign in (1, -1))
+        changes = [self._cost.grad(*a) - self._cost.grad(*b) for a, b in zip(above, below, strict=True)]
+        hessian = np.array(changes) / (above - below).diagonal()[:, None]
+        return 0.5 * (hessian + hessian.T)
 
 
 def migrad(built: BuiltModel, landscape: Landscape) -> tuple[Minuit, Point]:
@@ -59,14 +85,21 @@ def migrad(built: BuiltModel, landscape: Landscape) -> tuple[Minuit, Point]:
     problem, indices, count = landscape.problem, built.space.indices(built.free), len(built.free)
     # Differences average over small kinks, which suits MINOS, but cost two evaluations per parameter.
     by_differences = problem.rough and count <= 4
-    options: dict[str, Any] = {"grad": False} if by_differences else {"g2": _curvatures(built, landscape)}
+    cost, runs = MinuitCost(built), count <= _MOST_PARAMETERS
+    options: dict[str, Any] = {"grad": False} if by_differences else {}
+    if problem.many and runs and not built.stepped:
+        options["hessian"] = _Hessian(cost, built, landscape)
+    elif runs and not by_differences:
+        options["g2"] = _curvatures(built, landscape)
     with _quiet():
-        minuit = Minuit(MinuitCost(built), *landscape.best.x[indices], **options)
+        minuit = Minuit(cost, *landscape.best.x[indices], **options)
         _place(minuit, built, landscape)
         for name in built.measurability.inert:
             minuit.fixed[name] = True
         minuit.strategy = 0 if problem.many or (problem.rough and not by_differences) else 1
-        if count <= _MOST_PARAMETERS:
+        if "hessian" in options:
+            minuit.hesse()
+        if runs:
             minuit.migrad(ncall=100 + 40 * count + 2 * count**2, iterate=1)
     x = landscape.best.x.copy()
     x[indices] = minuit.values
@@ -129,6 +162,8 @@ def confirmed(
             else:
                 minuit.merrors.pop(name, None)
             advance()
+    if isinstance(minuit.hessian, _Hessian):
+        minuit.hessian.known = None
     ended = landscape.best.x.copy()
     ended[built.space.indices(built.free)] = minuit.values
     if problem.rough or not abs(problem.at(ended).value - landscape.best.value) < LOWER:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bayesfit.native import Floats
+from bayesfit.native import Floats, Ints
 from bayesfit.optimize.curvature import metric_at, scales
 from bayesfit.optimize.problem import COARSE, FEW, FINE, Point, Problem
-from bayesfit.optimize.structure import expectations, linearised
+from bayesfit.optimize.structure import Structure, expectations, linearised
 
 IMPROVED = 2e-3
 """A smaller gain in the cost is no reason to search on."""
@@ -53,23 +53,19 @@ def explore(
 
 
 @np.errstate(all="ignore")
-def _mirrored(problem: Problem, x: Floats) -> Floats:
-    """Starts with one constrained parameter on its other side, for each that the data reward on both sides."""
-    structure, indices = problem.structure, np.setdiff1d(problem.free, problem.unconstrained)
-    if structure is None or not len(indices):
-        return np.empty((0, len(x)))
+def _folded(problem: Problem, structure: Structure, x: Floats) -> Ints:
+    """The constrained parameters that the data reward on both sides of their constraint."""
+    indices = np.setdiff1d(problem.free, problem.unconstrained)
+    if not len(indices):
+        return indices
     ((expected, _, variances),) = expectations(structure, x[None])
-    means, sigmas, outwards = structure.means[indices], structure.sigmas[indices], np.zeros(len(indices))
+    sigmas, outwards = structure.sigmas[indices], np.zeros(len(indices))
     for side in (-1, 1):
         moved = x.copy()
-        moved[indices] = means + side * sigmas
+        moved[indices] = structure.means[indices] + side * sigmas
         slopes = linearised(structure, problem.clipped(moved))[3 + indices]
         outwards += side * sigmas * (slopes @ ((structure.counts - expected) / variances))
-    folded = np.argsort(-outwards)[: min(np.sum(outwards > _FOLDED), FEW)]
-    starts, pulls = np.tile(x, (len(folded), 1)), ((x[indices] - means) / sigmas)[folded]
-    opposite = -np.copysign(np.maximum(np.abs(pulls), 0.7), pulls)
-    starts[np.arange(len(folded)), indices[folded]] = means[folded] + opposite * sigmas[folded]
-    return starts
+    return indices[np.argsort(-outwards)[: np.sum(outwards > _FOLDED)]]
 
 
 def flipped(problem: Problem, near: Point, metric: Floats, tolerance: float) -> list[Point]:
@@ -78,13 +74,20 @@ def flipped(problem: Problem, near: Point, metric: Floats, tolerance: float) -> 
     Where up and down move a prediction the same way, a parameter can have a minimum on each side. Among many
     parameters, restarts seldom find the best combination of sides.
     """
-    found = [near]
+    structure, found = problem.structure, list[Point]()
+    if structure is None:
+        return found
+    near = Point(near.x, float(problem.values(near.x[None], problem.guide)[0]))
     for _ in range(_MOST_ROUNDS):
-        centre = problem.lowest_sighted(found)
-        found += [problem.descend(x, metric, tolerance, problem.guide) for x in _mirrored(problem, centre.x)]
-        if not problem.lowest_sighted(found).value < centre.value - COARSE:
+        before = near.value
+        for j in _folded(problem, structure, near.x):
+            start, offset = near.x.copy(), near.x[j] - structure.means[j]
+            start[j] = structure.means[j] - np.copysign(max(abs(offset), 0.7 * structure.sigmas[j]), offset)
+            found.append(problem.descend(start, metric, tolerance, problem.guide))
+            near = problem.lowest_sighted([near, found[-1]])
+        if not near.value < before - IMPROVED:
             break
-    return found[1:]
+    return found
 
 
 def whitened(problem: Problem, points: list[Floats], metric: Floats) -> Floats:

@@ -1,9 +1,11 @@
 """Fits that use the Gauss–Newton matrix, and restart only some of their parameters."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
+from iminuit import Minuit
 from scipy import optimize
 
 import bayesfit as bf
@@ -57,6 +59,30 @@ def test_minimum_intervals_and_covariance_against_scipy(slope):
     expected = BACKGROUND + np.array(list(best.values.values())) @ design
     precision = design * counts / expected**2 @ design.T + np.diag([1.0] * 40 + [0])
     assert best.covariance.to_numpy() == pytest.approx(np.linalg.inv(precision), rel=1e-3, abs=1e-4)
+
+
+def test_the_minuit_object_has_the_whole_covariance_and_can_be_used_further(slope):
+    best = bf.fit(slope[1], intervals=False)
+    minuit = pickle.loads(pickle.dumps(best.minuit))
+    assert np.array(minuit.errors) ** 2 == pytest.approx(np.diag(best.covariance), rel=1e-3)
+    held = bf.MinuitCost(slope[1])
+    plain = Minuit(held, *minuit.values).fixto("mu", 3000).migrad().hesse()
+    assert np.array(minuit.fixto("mu", 3000).migrad().hesse().errors)[:-1] == pytest.approx(
+        np.array(plain.errors)[:-1], rel=0.02
+    )
+
+
+def test_one_sided_variations_end_on_their_best_sides():
+    """Each bin has an excess, which its parameter explains more cheaply on the side that starts out flatter."""
+    samples, bins = {}, np.eye(20)
+    for k, own in enumerate(bins):
+        knots = {-2: 125, -1: 112, 1: 106, 2: 190}
+        variation = bf.Variation(at={knot: exact(value * own) for knot, value in knots.items()})
+        samples[f"s{k}"] = bf.Template(exact(100 * own), systematics={f"t{k}": variation})
+    channel = bf.Channel(data=bf.Binned([160] * 20), bins={"x": range(21)}, samples=samples)
+    model = bf.Model(channel, parameters={}, statistic="poisson")
+    lowest = min(model.cost(dict.fromkeys(model.parameters, t)) for t in np.linspace(-4, 4, 801))
+    assert bf.fit(model, intervals=False).statistic == pytest.approx(lowest, abs=0.02)
 
 
 def test_the_table_puts_the_unconstrained_first_and_sums_up_the_rest(slope):
