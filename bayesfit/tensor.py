@@ -10,8 +10,8 @@ from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
 
 from bayesfit import statistics
-from bayesfit.bayesian.op import StatisticOp
 from bayesfit.bayesian.registry import Slot
+from bayesfit.bayesian.routine_ops import StatisticOp
 from bayesfit.errors import InputError
 from bayesfit.statistics.arrays import checked_arrays
 from bayesfit.statistics.packed import packed_median
@@ -70,4 +70,4 @@ def median_chi2(counts: Any, sumw: Any, sumw2: Any, n_simulated: Any) -> Any:
         predicted,
         variance,
     ]
-    return StatisticOp(Slot(packed_median)).value(pt.concatenate(parts))
+    return StatisticOp(Slot(packed_median)).of(pt.concatenate(parts))[0]

@@ -1,15 +1,14 @@
-"""All that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+"""All that differs between ArviZ 0 and ArviZ 1."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pytensor
 import xarray as xr
-from pytensor.graph.op import Op
 
+from bayesfit.bayesian import mixing
 from bayesfit.native import Floats
 
 with warnings.catch_warnings():
@@ -17,39 +16,6 @@ with warnings.catch_warnings():
     import arviz as az
 
 NEWER = not az.__version__.startswith("0.")
-
-
-class Differentiable(Op):
-    """An Op that defines `backward`, which either PyTensor finds under its own name for it."""
-
-    def backward(self, outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        """The cotangents of the inputs."""
-        return []
-
-
-setattr(
-    Differentiable,
-    "pullback" if hasattr(Op, "pullback") else "L_op",
-    lambda self, _inputs, outputs, cotangents: self.backward(outputs, cotangents),
-)
-
-
-def compile_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """PyTensor's options for a call of `pm.sample`. Without a C compiler, the older one needs Numba."""
-    chosen = dict(options.get("compile_kwargs") or {})
-    if backend := options.get("backend"):
-        chosen.setdefault("mode", {"c": "CVM"}.get(backend, backend.upper()))
-    elif not NEWER and not pytensor.config.cxx:
-        chosen.setdefault("mode", "NUMBA")
-    return chosen
-
-
-def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
-    """Prepare a step method for a chain that is run without `pm.sample`."""
-    if hasattr(step, "setup_chain"):
-        step.setup_chain(rng, tune, draws)
-    else:
-        step.set_rng(rng)
 
 
 def is_trace(trace: Any) -> bool:
@@ -62,6 +28,11 @@ def group(trace: Any, name: str) -> xr.Dataset | None:
         return trace[name].to_dataset() if name in trace.children else None
     found = getattr(trace, name, None)
     return found if isinstance(found, xr.Dataset) else None
+
+
+def new_trace(groups: Mapping[str, xr.Dataset]) -> Any:
+    """A trace of the type that `pm.sample` returns."""
+    return xr.DataTree.from_dict(dict(groups)) if NEWER else az.InferenceData(**groups)
 
 
 def set_group(trace: Any, name: str, dataset: xr.Dataset) -> None:
@@ -88,31 +59,29 @@ def read(path: Path) -> Any:
         return az.from_netcdf(str(path))
 
 
-def _of_array(function: Any, draws: Floats, **options: Any) -> Any:
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        return function(xr.Dataset({"x": (("chain", "draw"), draws)}), **options)["x"].to_numpy()
-
-
 def hdi(draws: Floats, level: float) -> Floats:
     """The shortest interval of draws indexed by chain and draw."""
-    return _of_array(az.hdi, draws, **{"prob" if NEWER else "hdi_prob": level})
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        found = az.hdi(
+            xr.Dataset({"x": (("chain", "draw"), draws)}), **{"prob" if NEWER else "hdi_prob": level}
+        )
+    return found["x"].to_numpy()
 
 
 def r_hat(draws: Floats) -> float:
-    """The rank-normalised split R̂. A lone chain is compared with itself, half against half."""
-    half = draws.shape[1] // 2
-    chains = draws if len(draws) > 1 else draws[0, : 2 * half].reshape(2, half)
-    return float(_of_array(az.rhat, chains)) if chains.shape[1] >= 4 else np.nan
+    """Of one quantity's draws, indexed by chain and draw."""
+    return float(mixing.r_hat(draws))
 
 
 def ess_bulk(draws: Floats) -> float:
-    return float(_of_array(az.ess, draws, method="bulk")) if draws.shape[1] >= 4 else np.nan
+    return float(mixing.ess_bulk(draws))
 
 
 def loo(trace: Any) -> tuple[Floats, Floats]:
     """Each bin's leave-one-out log density by Pareto-smoothed importance sampling, and its Pareto k."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        found = az.loo(trace, pointwise=True)
+        # ArviZ 0 would take the scale from the user's settings. ArviZ 1 has only this one.
+        found = az.loo(trace, pointwise=True, **({} if NEWER else {"scale": "log"}))
     return np.asarray(found.elpd_i if NEWER else found.loo_i), np.asarray(found.pareto_k)

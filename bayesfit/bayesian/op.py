@@ -1,122 +1,125 @@
-"""The PyTensor Op around a compiled value and gradient."""
+"""A model's likelihood as a term of a PyTensor graph."""
 
 import functools
-import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from itertools import groupby
 from typing import Any
 
-import numba
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from bayesfit.bayesian.compat import Differentiable
-from bayesfit.bayesian.registry import Slot, address_of
+from bayesfit.bayesian.registry import Slot
+from bayesfit.bayesian.routine_ops import StatisticOp
 from bayesfit.errors import InputError, listed
 from bayesfit.model import BuiltModel, Model, built_of
-from bayesfit.native import call, raise_pending, stamp
+from bayesfit.native import Floats, Routine
+from bayesfit.optimize.curvature import scales
+from bayesfit.optimize.problem import Problem
+
+_STEP = 1e-4
+"""Of the differences that give the Hessian, in standard deviations."""
 
 
-class StatisticOp(Differentiable):
-    """From a token and a vector to a routine's value and gradient, both from one pass."""
+def _hessian_of(built: BuiltModel) -> Routine:
+    """From the vector to the Hessian of the smooth statistic, by differences of its gradient."""
+    size = len(built.parameters)
 
-    gufunc_signature = "(),(n)->(),(n)"
+    def run(x: Floats, out: Floats) -> float:
+        smooth, hessian, above, below = (
+            built.smooth_data_cost,
+            out.reshape(size, size),
+            np.empty(size),
+            np.empty(size),
+        )
+        reach = np.where(
+            built.space.high > built.space.low, built.space.high - built.space.low, np.abs(x) + (x == 0)
+        )
+        unbounded, nothing = np.outer([-np.inf, np.inf], np.ones(size)), np.empty(0, np.int64)
+        problem = Problem(smooth, smooth, x, unbounded, np.array([x, x + reach]), np.arange(size), nothing)
+        for j, step in enumerate(np.diag(_STEP * np.minimum(scales(problem, x), reach))):
+            # Where a step leads to an impossible point, x itself stands in for it.
+            ends = [end if smooth(end, above) < np.inf else x.copy() for end in (x + step, x - step)]
+            smooth(ends[0], above), smooth(ends[1], below)
+            with np.errstate(invalid="ignore"):
+                hessian[j] = (above - below) / (ends[0][j] - ends[1][j])
+        hessian[:] = (hessian + hessian.T) / 2
+        return 0.0
 
-    def __init__(self, slot: Slot, calls_python: bool = False) -> None:
-        self.slot, self.calls_python = slot, calls_python
-
-    def __str__(self) -> str:
-        return "BayesfitStatistic"
-
-    def value(self, vector: Any) -> Any:
-        return self.make_node(pytensor.shared(np.array(self.slot.token, dtype=np.int64)), vector).outputs[0]
-
-    def make_node(self, *inputs: Any) -> Apply:
-        token, vector = inputs[0], pt.as_tensor_variable(inputs[1]).astype("float64")
-        return Apply(self, [token, vector], [pt.dscalar(), vector.type()])
-
-    def perform(self, _node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        gradient = np.empty(len(inputs[1]))
-        output_storage[0][0] = np.array(self.slot.routine(np.ascontiguousarray(inputs[1]), gradient))
-        output_storage[1][0] = gradient
-
-    def connection_pattern(self, _node: Apply) -> list[list[bool]]:
-        return [[False, False], [True, True]]
-
-    def backward(self, outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        if not isinstance(cotangents[1].type, DisconnectedType):
-            vector = outputs[0].owner.inputs[1]
-            return [
-                DisconnectedType()(),
-                grad_not_implemented(self, 1, vector, "The statistic has no Hessian."),
-            ]
-        return [DisconnectedType()(), cotangents[0] * outputs[1]]
+    return Routine.from_python(run, size, size * size)
 
 
-def _natively(token: Any, vector: Any) -> Any:
-    gradient = np.empty(len(vector))
-    value = call(address_of(token.item()), np.ascontiguousarray(vector), gradient)
-    return np.array(value), gradient
+def _tensor(name: str, value: Any, size: int | None) -> Any:
+    """A scalar, or a vector of this size."""
+    try:
+        if isinstance(value, list | tuple):
+            value = pt.stack([_tensor(name, item, None) for item in value]) if size else np.zeros(1)
+        tensor = pt.as_tensor_variable(np.float64(value) if isinstance(value, float) else value)
+    except InputError:
+        raise
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"The value of {name!r} is neither a number nor a PyTensor variable.") from None
+    if size is None:
+        if tensor.ndim:
+            raise InputError(f"The value of {name!r} must be a scalar. Take one element, as in x[0].")
+        return tensor.astype("float64")
+    if tensor.ndim != 1 or tensor.type.shape[0] not in (None, size):
+        raise InputError(
+            f"The value of {name!r} must be a vector of {size} elements, not of shape {tensor.type.shape}."
+        )
+    return pt.specify_shape(tensor.astype("float64"), (size,))
 
 
-def _with_python_errors(token: Any, vector: Any) -> Any:
-    gradient = np.empty(len(vector))
-    value = call(address_of(token.item()), np.ascontiguousarray(vector), gradient)
-    if not value < np.inf:
-        with numba.objmode():
-            raise_pending()
-    return np.array(value), gradient
-
-
-@register_funcify_and_cache_key(StatisticOp)
-def _in_numba(op: StatisticOp, **_options: Any) -> tuple[Any, str | None]:
-    if op.calls_python:
-        return numba_njit(_with_python_errors, fastmath=False), None
-    key = hashlib.sha256((stamp.SOURCE + stamp.platform()).encode()).hexdigest()
-    return numba_njit(_natively, fastmath=False), key
-
-
-def slot_for(built: BuiltModel, routine: str) -> Slot:
-    """A slot for one of the model's routines, by name."""
-    return Slot(functools.partial(getattr, built, routine))
-
-
-def term(built: BuiltModel, values: Mapping[str, Any], slot: Slot) -> Any:
-    """Minus half of the slot's cost, as a function of scalar tensors by name."""
+def _vector(built: BuiltModel, values: Mapping[str, Any]) -> Any:
+    """The whole parameter vector. A vector that is given whole stays one node of the graph."""
     if not hasattr(values, "keys"):
         raise InputError(f"Values must map parameter names to variables, not be a {type(values).__name__}.")
-    built.require_known(values.keys())
-    if missing := [name for name in built.free if name not in values]:
-        raise InputError(
-            f"A variable is missing for the free parameter{'s' * (len(missing) > 1)} {listed(missing)}."
-        )
-    scalars = []
-    for name, parameter in built.parameters.items():
-        try:
-            scalar = pt.as_tensor_variable(values.get(name, np.float64(parameter.start)))
-        except (TypeError, ValueError, RuntimeError):
-            raise InputError(f"The value of {name!r} is neither a number nor a PyTensor variable.") from None
-        if scalar.ndim:
-            raise InputError(f"The value of {name!r} must be a scalar. Take one element, as in x[0].")
-        scalars.append(scalar.astype("float64"))
-    vector = pt.stack(scalars) if scalars else pt.zeros(0, dtype="float64")
-    return -0.5 * StatisticOp(slot, built.calls_python).value(vector)
+    built.require_known(name for name in values if name not in built.vectors)
+    whole = {element: name for name in values if name in built.vectors for element in built.vectors[name]}
+    if twice := [name for name in values if name in whole]:
+        raise InputError(f"{listed(twice)} is given twice: by itself and with its vector.")
+    if missing := [name for name in built.free if name not in values and name not in whole]:
+        plural = "s" if len(missing) > 1 else ""
+        raise InputError(f"A variable is missing for the free parameter{plural} {listed(missing)}.")
+    parts = []
+    for vector, names in groupby(built.parameters, whole.get):
+        if vector is not None:
+            parts.append(_tensor(vector, values[vector], len(built.vectors[vector])))
+        else:
+            scalars = [
+                _tensor(name, values.get(name, float(built.parameters[name].start)), None) for name in names
+            ]
+            parts.append(pt.stack(scalars))
+    return pt.concatenate(parts) if parts else pt.zeros(0, dtype="float64")
+
+
+def term(built: BuiltModel, values: Mapping[str, Any]) -> Any:
+    """Minus half of the statistic, as a function of tensors by name."""
+    vector = _vector(built, values)
+    value, curvature = (
+        Slot(functools.partial(getattr, built, "data_cost")),
+        Slot(functools.partial(_hessian_of, built)),
+    )
+    return -0.5 * StatisticOp(value, built.calls_python, curvature).of(vector)[0]
 
 
 def log_likelihood(model: Model, values: Mapping[str, Any]) -> Any:
     """The PyTensor scalar −X̂²/2, for a `pm.Potential` in a model of your own.
 
-    It holds neither constraints nor bounds, and is −∞ where a bin's prediction is not positive.
+    It holds neither constraints nor bounds, and is −∞ where a bin's prediction is not positive. Its second
+    derivatives are those of the statistic's smooth form.
 
     Parameters
     ----------
     model
         The measurement.
     values
-        A scalar variable or a number for every free parameter, and for fixed ones only to override them.
+        A scalar variable or a number for every free parameter, and for fixed ones only to override them. A
+        vector parameter takes one variable with a dimension, or its elements are named one by one.
+
+    Raises
+    ------
+    InputError
+        If a value is missing, unknown or of the wrong shape.
 
     Examples
     --------
@@ -129,5 +132,4 @@ def log_likelihood(model: Model, values: Mapping[str, Any]) -> Any:
     >>> float(term.eval({slope: 1.0})) == -model.cost({"a": 1.0}) / 2
     True
     """
-    built = built_of(model)
-    return term(built, values, slot_for(built, "data_cost"))
+    return term(built_of(model), values)

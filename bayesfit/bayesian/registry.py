@@ -25,6 +25,7 @@ _ROWS = 1 << 18
 # Row 0 holds the number of rows that have ever been used; the others a token and an address each.
 _table = np.zeros((_ROWS, 2), np.int64)
 _table[0, 0] = 1
+_slots: "weakref.WeakValueDictionary[int, Slot]" = weakref.WeakValueDictionary()
 _lock = threading.RLock()
 llvm.add_symbol(_SYMBOL, _table.ctypes.data)
 
@@ -34,24 +35,31 @@ class Slot:
 
     def __init__(self, make: Callable[[], Routine], token: int | None = None) -> None:
         self.token = token or 1 + secrets.randbits(62)
+        self._make, self.routine = make, make()
         with _lock:
             vacant = np.flatnonzero(_table[: _table[0, 0] + 1, 0] == 0)
             self._row = _table[vacant[0]]
-            self.rebind(make)
-            self._row[0] = self.token
+            self._row[:] = self.token, self.routine.address
             _table[0, 0] = max(_table[0, 0], vacant[0] + 1)
+            _slots[self.token] = self
         weakref.finalize(self, self._row.fill, 0)
 
-    def rebind(self, make: Callable[[], Routine]) -> None:
-        """Let graphs that are already compiled call another routine of the same size."""
-        self._make, self.routine = make, make()
-        self._row[1] = self.routine.address
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return Slot, (self._make, self.token)
+        return _restored, (self._make, self.token)
 
     def __deepcopy__(self, _memo: Any) -> "Slot":
         return self
+
+
+def _restored(make: Callable[[], Routine], token: int) -> Slot:
+    return _slots.get(token) or Slot(make, token)
+
+
+def routine_of(token: int) -> Routine:
+    """In Python, the routine that has this token."""
+    if (slot := _slots.get(token)) is None:
+        raise RuntimeError("The bayesfit model behind this compiled function no longer exists.")
+    return slot.routine
 
 
 @intrinsic

@@ -1,39 +1,40 @@
-"""Sampling the posterior with NUTS."""
+"""Sampling the whole posterior."""
 
-import math
+import logging
 import secrets
-import warnings
+import time
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pymc as pm
-from pymc.blocking import DictToArrayBijection
 
 from bayesfit import progress
-from bayesfit.bayesian import compat, groups
-from bayesfit.bayesian.graph import pymc_model, require_storable
-from bayesfit.bayesian.interrupts import remembering_interrupts
-from bayesfit.bayesian.modes import Posterior, modes_of
-from bayesfit.bayesian.priors import Prior, priors_of, require_proper
+from bayesfit.bayesian import compat
+from bayesfit.bayesian.completion import Completion
+from bayesfit.bayesian.density import Density
+from bayesfit.bayesian.diagnosis import mixing_notes
+from bayesfit.bayesian.drawing import draw, trace_of
+from bayesfit.bayesian.layout import require_storable
+from bayesfit.bayesian.modes import modes_of
+from bayesfit.bayesian.nuts import Settings
+from bayesfit.bayesian.priors import priors_of, require_proper
+from bayesfit.bayesian.survey import survey
 from bayesfit.bayesian.traces import Record, posterior_of
-from bayesfit.bayesian.tuning import TARGET_ACCEPT, DenseMass, Launch, launch
 from bayesfit.errors import whole_number
 from bayesfit.machine import processors
-from bayesfit.model import BuiltModel, Model, built_of, derived_of
-from bayesfit.model.summary import prior_text
-from bayesfit.native import Floats, raise_pending
-from bayesfit.optimize.curvature import curvature
-from bayesfit.optimize.search import Landscape
+from bayesfit.model import Model, built_of
 
-_MOST_CELLS = 50_000_000
-_NUTS_OPTIONS = (
-    "target_accept",
-    "max_treedepth",
-    "early_max_treedepth",
-    "step_scale",
-    "Emax",
-    "adapt_step_size",
-)
+_NUTS_OPTIONS = {"target_accept", "max_treedepth"}
+_OTHER_OPTIONS = {
+    "cores",
+    "progressbar",
+    "quiet",
+    "compute_convergence_checks",
+    "nuts",
+    "mp_ctx",
+    "blas_cores",
+}
+"""With those, the options of `pm.sample` that the default sampler serves. The last two concern processes."""
 
 
 def sample(
@@ -46,7 +47,7 @@ def sample(
     predictive: bool | None = None,
     **pm_sample_options: Any,
 ) -> Any:
-    """Sample the posterior with NUTS, started at its highest mode with a dense mass matrix.
+    """Sample the whole posterior, each mode with its share, with nutpie's NUTS on the compiled cost.
 
     Parameters
     ----------
@@ -60,12 +61,23 @@ def sample(
         Whether to add the groups over bins: `log_likelihood` and the prior and posterior predictive
         histograms. By default they are added unless draws × bins is over 50 million.
     **pm_sample_options
-        Go to `pm.sample`. With `step`, `init` or `nuts_sampler`, PyMC chooses the mass matrix itself.
+        Those of `pm.sample`. The default sampler takes `cores`, `target_accept`, `max_treedepth`, `progressbar`,
+        `quiet` and `compute_convergence_checks`. With any other, `pm.sample` itself runs. `step` is a step
+        method's class, or a step made within `with to_pymc(model):`.
 
     Returns
     -------
-    What `pm.sample` returns. Its posterior holds the free parameters and the model's derived quantities.
-    `verdict` says whether it can be trusted.
+    A trace of the type that `pm.sample` returns. Its posterior holds the free parameters and the model's derived
+    quantities. `verdict` says whether it can be trusted. After Ctrl-C it holds the draws so far.
+
+    Raises
+    ------
+    InputError
+        If a prior is improper or not valid, or the posterior is zero wherever it was tried.
+
+    References
+    ----------
+    L. Wang, D. E. Jones and X.-L. Meng, arXiv:1609.07690, for how one chain samples several modes.
 
     Examples
     --------
@@ -75,41 +87,65 @@ def sample(
     >>> trace.posterior["a"].shape
     (2, 300)
     """
-    built, options = built_of(model), dict(pm_sample_options)
+    built, options = built_of(model), {key: x for key, x in pm_sample_options.items() if x is not None}
     for name, value, least in (("draws", draws, 1), ("tune", tune, 0), ("chains", chains, 1)):
         whole_number(value, name, least)
-    seed = _whole_seed(options.pop("random_seed", None) if seed is None else seed)
+    given_seed = options.pop("random_seed", None)
+    seed, cores = (
+        whole_seed(given_seed if seed is None else seed),
+        whole_number(options.get("cores", processors()), "cores", 1),
+    )
     priors = priors_of(built)
     require_proper(priors)
-    for name in model.derived:
-        require_storable(name)
-    graph, rng = pymc_model(built, priors), np.random.default_rng([seed, 1])
-    with progress.task("Searching for the posterior's modes"):
-        landscape = modes_of(Posterior(built, priors).problem(built))
-    start = launch(landscape, priors, built.space.indices(built.free), chains, rng)
+    require_storable(built, model.derived)
+    density, rng = (
+        Density(built, priors, built.cost, 1 if built.calls_python else cores),
+        np.random.default_rng([seed, 1]),
+    )
+    by_default, asked = (
+        _suits_the_default(options),
+        bool(options.get("progressbar", True)) and not options.get("quiet"),
+    )
 
-    with progress.task("Sampling", chains * (tune + draws)) as advance, remembering_interrupts() as repeat:
-        own_callback = options.get("callback")
+    with progress.showing(progress.is_shown() or (by_default and asked)):
+        with progress.task("Searching for the posterior's modes"):
+            surveyed = survey(density, modes_of(density.problem), rng)
+        with progress.task("Sampling", chains * (tune + draws)) as advance:
+            if by_default:
+                nuts = options.get("nuts", {}) | {key: options[key] for key in _NUTS_OPTIONS & set(options)}
+                began, settings = (
+                    time.perf_counter(),
+                    Settings(int(draws), int(tune), density.threads, **nuts),
+                )
+                run = draw(density, surveyed, chains, settings, rng, advance)
+                attributes = {"sampling_time": time.perf_counter() - began, "tuning_steps": int(tune)}
+                trace, points = trace_of(density, run, attributes), run.draws
+            else:
+                from bayesfit.bayesian.pymc_sampler import sample_with_pymc
 
-        def after_each_draw(**draw: Any) -> None:
-            repeat()
-            advance()
-            if own_callback:
-                own_callback(**draw)
-
-        if options.get("nuts_sampler") in (None, "pymc"):
-            options |= {"callback": after_each_draw}
-        options.setdefault("progressbar", not progress.is_shown())
-        options = _with_defaults(options, graph, start, tune)
-        trace = pm.sample(draws, tune=tune, chains=chains, random_seed=seed, model=graph, **options)
-    raise_pending()
-    if compat.is_trace(trace) and set(built.free) <= set(posterior_of(trace)):
-        with progress.task("Predictive checks"):
-            _complete(trace, model, priors, landscape, Record(seed, int(chains * draws)), predictive, rng)
+                own = {"draws": draws, "tune": tune, "chains": chains, "random_seed": seed}
+                own = {"progressbar": not progress.is_shown(), **options, **own}
+                trace, points = (
+                    sample_with_pymc(density, surveyed.modes.components[0], own, rng, advance),
+                    None,
+                )
+        if not compat.is_trace(trace):
+            return trace
+        if not posterior_of(trace).sizes.get("draw"):
+            raise KeyboardInterrupt  # PyMC swallows one that comes during tuning
+        Completion(trace, model, density, surveyed, Record(seed, int(chains * draws)), points, rng).run(
+            predictive
+        )
+    if by_default and options.get("compute_convergence_checks", True) and not options.get("quiet"):
+        with suppress(
+            Exception, KeyboardInterrupt
+        ):  # `verdict` would meet the same error, without losing the draws
+            for note in mixing_notes(trace):
+                logging.getLogger("bayesfit").warning(note)
     return trace
 
 
-def _whole_seed(seed: Any) -> int:
+def whole_seed(seed: Any) -> int:
     if seed is None:
         return secrets.randbits(32)
     if isinstance(seed, np.random.Generator):
@@ -117,92 +153,10 @@ def _whole_seed(seed: Any) -> int:
     return whole_number(seed, "A seed", 0)
 
 
-def _with_defaults(options: dict[str, Any], graph: pm.Model, start: Launch, tune: int) -> dict[str, Any]:
-    names = [variable.name for variable in graph.free_RVs]
-    points = [dict(zip(names, row, strict=True)) for row in start.starts]
-    options = {"cores": min(len(points), processors()), **options}
-    if options.get("nuts_sampler") not in (None, "pymc"):
-        return {"initvals": points[0], **options}
-    options["compile_kwargs"] = compat.compile_options(options)
-    options.pop("backend", None)
-    options.setdefault("initvals", points)
-    if "step" in options or "init" in options:
-        return options
-    nuts = {"target_accept": TARGET_ACCEPT, **options.pop("nuts", {})}
-    nuts |= {key: options.pop(key) for key in _NUTS_OPTIONS if key in options}
-    potential = DenseMass(start.covariance, tune)
-    step = pm.NUTS(model=graph, potential=potential, compile_kwargs=options["compile_kwargs"], **nuts)
-    # Numba compiles at the first call, which every chain's process would otherwise make for itself.
-    step.integrator.compute_state(DictToArrayBijection.map(graph.initial_point()), np.zeros(len(names)))
-    return {**options, "step": step}
-
-
-def _modes(built: BuiltModel, landscape: Landscape, vectors: Floats) -> list[dict[str, Any]]:
-    """Each mode, with the share of the draws that its Gaussian explains best."""
-    problem, points = landscape.problem, [landscape.best, *landscape.others]
-    metrics = [landscape.metric, *(curvature(problem, other.x).metric for other in landscape.others)]
-    scores = []
-    for point, metric in zip(points, metrics, strict=True):
-        gaps = (vectors - point.x)[:, problem.free]
-        scores.append((gaps * np.linalg.solve(metric, gaps.T).T).sum(axis=1) + point.value)
-    nearest, names = np.argmin(scores, axis=0), [built.space.names[j] for j in problem.free]
-    return [
-        {
-            "values": dict(zip(names, point.x[problem.free].tolist(), strict=True)),
-            "errors": dict(zip(names, np.sqrt(np.diag(metric)).tolist(), strict=True)),
-            "rise": max(point.value - landscape.best.value, 0.0),
-            "visits": float(np.mean(nearest == number)),
-        }
-        for number, (point, metric) in enumerate(zip(points, metrics, strict=True))
-    ]
-
-
-def _complete(
-    trace: Any,
-    model: Model,
-    priors: list[Prior],
-    landscape: Landscape,
-    run: Record,
-    predictive: bool | None,
-    rng: np.random.Generator,
-) -> None:
-    """Add to what PyMC returned: the record of the run, derived quantities, and ArviZ's groups."""
-    built, posterior = built_of(model), posterior_of(trace)
-    vectors, like = groups.vectors_of(built, posterior), posterior[built.free[0]]
-    if not len(vectors):
-        raise KeyboardInterrupt  # PyMC swallows one that comes during tuning
-    columns = dict(zip(built.parameters, vectors.T, strict=True))
-    for name, quantity in derived_of(model).items():
-        posterior = posterior.assign({name: like.copy(data=quantity.values(columns).reshape(like.shape))})
-    extremes = np.unique(np.concatenate([vectors.argmin(axis=0), vectors.argmax(axis=0)]))[:8]
-    record = Record(
-        run.seed,
-        run.draws,
-        {p.name: [end if math.isfinite(end) else None for end in (p.low, p.high)] for p in priors},
-        {name: label for name in built.free if (label := built.parameters[name].label)},
-        {p.name: prior_text(built.parameters[p.name]) for p in priors if p.dist is not None},
-        {name: list(pair) for name, pair in built.constraints.items()},
-        dict(model.derived),
-        {name: formula for name, formula in model.define.items() if isinstance(formula, str)},
-        _modes(built, landscape, vectors),
-        built.compression_faults(list(vectors[extremes])),
-        list(built.measurability.unmeasurable),
+def _suits_the_default(options: dict[str, Any]) -> bool:
+    others = options.keys() - _NUTS_OPTIONS - _OTHER_OPTIONS
+    return (
+        options.get("nuts_sampler", "nutpie") == "nutpie"
+        and others <= {"nuts_sampler"}
+        and options.get("nuts", {}).keys() <= _NUTS_OPTIONS
     )
-    added = {
-        "posterior": record.stamped(posterior),
-        "observed_data": groups.observed_data(built),
-        "log_prior": groups.log_prior(priors, posterior),
-    }
-    if predictive is None:
-        predictive = len(vectors) * sum(channel.size for channel in built.channels.values()) <= _MOST_CELLS
-        if not predictive:
-            warnings.warn(
-                "The groups over bins would be large, and are left out; predictive=True adds them.",
-                stacklevel=3,
-            )
-    if predictive:
-        added |= groups.posterior_groups(built, posterior, rng) | groups.prior_groups(built, priors, rng)
-    for name, dataset in added.items():
-        compat.set_group(trace, name, dataset)
-    for fault in record.faults:
-        warnings.warn(fault, RuntimeWarning, stacklevel=3)

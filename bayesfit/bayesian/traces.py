@@ -13,7 +13,7 @@ from bayesfit.errors import InputError, suggest
 from bayesfit.files import PathLike, written_whole
 from bayesfit.native import Floats
 
-FORMAT = 1
+FORMAT = 2
 _ATTRIBUTE = "bayesfit"
 
 
@@ -29,12 +29,20 @@ class Record:
     priors: dict[str, str] = field(default_factory=dict)
     """Those that are neither flat nor a constraint alone."""
     constraints: dict[str, list[float]] = field(default_factory=dict)
+    """The mean and the standard deviation of each constrained parameter, taken alone."""
     derived: dict[str, str] = field(default_factory=dict)
     definitions: dict[str, str] = field(default_factory=dict)
     modes: list[dict[str, Any]] = field(default_factory=list)
-    """The highest first: `values`, `errors`, `rise` in −2 log density, and `visits`, its share of the draws."""
+    """The heaviest first: `mass` and its `error`, `values` (medians), `spans` (central 90%), and `rise` in −2 log
+    density. In format 1 the highest comes first, with `values`, `errors`, `rise` and `visits`, its share of the draws.
+    """
     faults: list[str] = field(default_factory=list)
     unmeasurable: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    not_in_log_prior: list[str] = field(default_factory=list)
+    """The parameters whose constraint, a correlated or a Poisson one, stands apart in `log_prior`."""
+    expected: bool = False
+    """Whether the model's data are Asimov data."""
     format: int = FORMAT
 
     def stamped(self, posterior: xr.Dataset) -> xr.Dataset:
@@ -52,17 +60,22 @@ def posterior_of(trace: Any) -> xr.Dataset:
 
 def record_of(trace: Any) -> Record:
     saved = json.loads(posterior_of(trace).attrs.get(_ATTRIBUTE, "{}"))
-    if saved.get("format", FORMAT) != FORMAT:
+    if saved.get("format", FORMAT) not in (1, FORMAT):
         raise InputError(
-            f"The trace has format {saved['format']!r}, and this release reads {FORMAT}. Upgrade bayesfit."
+            f"The trace has format {saved['format']!r}, and this release reads up to {FORMAT}. Upgrade bayesfit."
         )
     return Record(**saved)
 
 
 def scalars_of(trace: Any) -> dict[str, Floats]:
     """The posterior's numbers by name, each indexed by chain and draw. Elements of a vector are `x[0]`, …"""
+    return scalars_in(posterior_of(trace))
+
+
+def scalars_in(group: xr.Dataset) -> dict[str, Floats]:
     found = {}
-    for name, variable in posterior_of(trace).data_vars.items():
+    for name in group.data_vars:
+        variable = group.variables[name]
         values = variable.transpose("chain", "draw", ...).to_numpy().astype(np.float64)
         for index in np.ndindex(values.shape[2:]):
             found[f"{name}{list(index) if index else ''}"] = values[(..., *index)]

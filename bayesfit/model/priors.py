@@ -1,8 +1,9 @@
-"""The syntax of a prior given as text. It is parsed and never run."""
+"""A prior as text: its syntax, which is parsed and never run, and how it is shown."""
 
 import ast
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from bayesfit.errors import InputError, suggest
 from bayesfit.formulas.scope import Scope
@@ -55,3 +56,29 @@ def parse_prior(text: str) -> PriorCall:
     if unusable := options.keys() & {"**", "shape", "size", "dtype"}:
         raise InputError(f"The prior {text!r} is for one number, and takes no {min(unusable)!r}.")
     return PriorCall(call.func.id, tuple(map(number, call.args)), options)
+
+
+def _distribution_text(dist: Any) -> str:
+    """A PyMC distribution's name, with those of its arguments that are plain numbers."""
+    op = dist.owner.op
+    name = getattr(op, "_print_name", [type(op).__name__])[0]
+    try:
+        arguments = op.dist_params(dist.owner) if hasattr(op, "dist_params") else ()
+    except (TypeError, ValueError):  # a truncated distribution or a mixture does not say which they are
+        return f"{name}(…)"
+    shown = []
+    for item in arguments:
+        values = getattr(item, "data", None)
+        shown.append(f"{values.item():g}" if getattr(values, "size", 0) == 1 else "…")  # type: ignore[union-attr]
+    return f"{name}({', '.join(shown)})"
+
+
+def prior_text(parameter: Any, constrained: bool = False) -> str:
+    """A parameter's prior in words. `constrained` says that a constraint other than its own acts on it."""
+    prior, constrained = parameter.prior, constrained or bool(parameter.constraint)
+    if parameter.fixed:
+        return "fixed"
+    if prior is None:
+        return "the constraint" if constrained else "flat"
+    text = prior if isinstance(prior, str) else _distribution_text(prior)
+    return f"{text} × the constraint" if constrained else text

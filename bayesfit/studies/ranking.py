@@ -10,8 +10,10 @@ import pandas as pd
 from bayesfit.display import Block, Grid, probability
 from bayesfit.errors import InputError, listed
 from bayesfit.frequentist import fit
-from bayesfit.model import BuiltModel, Model, built_of
+from bayesfit.model import Model, built_of
 from bayesfit.model.description import named
+from bayesfit.studies.evidence import marginal_term_notes, require_comparable
+from bayesfit.studies.evidence import require_same_data as require_same_data
 from bayesfit.studies.tables import NotedFrame
 
 _PARETO_K = 0.7
@@ -21,6 +23,8 @@ _FORMATS = {
     "elpd_diff": ".2f",
     "elpd_diff_error": ".2f",
     "pareto_k": ".2f",
+    "log_evidence": ".2f",
+    "log_evidence_error": ".2f",
 }
 
 
@@ -41,21 +45,6 @@ class Ranking(NotedFrame):
         return [Grid(["model", *self.columns], rows)]
 
 
-def require_same_data(models: Mapping[str, BuiltModel]) -> None:
-    """Refuse models that do not see the same numbers in the same bins."""
-    (first, reference), *others = models.items()
-    for name, built in others:
-        same = list(built.channels) == list(reference.channels) and all(
-            np.array_equal(own.target, other.target) and np.array_equal(own.counts, other.counts)
-            for own, other in zip(built.channels.values(), reference.channels.values(), strict=True)
-        )
-        if not same:
-            raise InputError(
-                f"The models {first!r} and {name!r} differ in their channels, data or usable bins, so they cannot be "
-                "compared bin by bin. Give both the same data, and exclude and merge the same bins."
-            )
-
-
 def rank_models(
     models: Mapping[str, Model],
     *,
@@ -64,14 +53,14 @@ def rank_models(
     seed: int | None = None,
     **sample_options: Any,
 ) -> pd.DataFrame:
-    """Rank any models of the same data by their p-value, as the paper proposes, and by leave-one-out prediction.
+    """Rank any models of the same data by their p-value, as the paper proposes, by LOO and by their evidence.
 
     Parameters
     ----------
     models
         By name. They need not be nested.
     loo
-        Whether to rank by LOO too, for which each model is sampled.
+        Whether to rank by leave-one-out prediction and by the evidence too, for which each model is sampled.
     traces
         Traces that you already have, by the same names.
     seed, **sample_options
@@ -81,7 +70,13 @@ def rank_models(
     -------
     A DataFrame by model, the highest p-value first: `rank`, `statistic`, `ndof`, `p_value`; with LOO also
     `loo_rank`, `elpd_loo`, `elpd_diff` to the best with its `elpd_diff_error`, and the largest `pareto_k`.
-    Ranks count from 1.
+    Then, if the evidences can be compared, `log_evidence` and `log_evidence_error`, which are NaN for a model
+    with an improper prior. Ranks count from 1.
+
+    Raises
+    ------
+    InputError
+        With LOO, if the models differ in their data or bins, or a trace is not its model's.
 
     Examples
     --------
@@ -116,12 +111,15 @@ def rank_models(
             for name, model in models.items()
         }
         trusted = not notes
+        evidences = _evidences(models, {name: own[2] for name, own in found.items()}, seed, notes)
         points = np.array([found[name][0] for name in table.index])
         gaps = points - points[points.sum(axis=1).argmax()]
         table["loo_rank"] = (-points.sum(axis=1)).argsort().argsort() + 1
         table["elpd_loo"], table["elpd_diff"] = points.sum(axis=1), gaps.sum(axis=1)
         table["elpd_diff_error"] = gaps.std(axis=1) * math.sqrt(gaps.shape[1])
         table["pareto_k"] = [found[name][1] for name in table.index]
+        for j, column in enumerate(("log_evidence", "log_evidence_error") if evidences else ()):
+            table[column] = [evidences.get(name, (math.nan, math.nan))[j] for name in table.index]
         if doubtful := list(table.index[table["pareto_k"] > _PARETO_K]):
             notes.append(
                 f"LOO is unreliable for {listed(doubtful)}: a single bin dominates (Pareto k > {_PARETO_K})."
@@ -133,21 +131,50 @@ def rank_models(
 
 def _pointwise(
     name: str, model: Model, trace: Any, options: dict[str, Any], notes: list[str]
-) -> tuple[np.ndarray, float]:
-    """Each bin's leave-one-out log density, and the largest Pareto k."""
+) -> tuple[np.ndarray, float, Any]:
+    """Each bin's leave-one-out log density, the largest Pareto k, and the trace."""
     from bayesfit.bayesian import compat, groups
     from bayesfit.bayesian.diagnosis import verdict
-    from bayesfit.bayesian.predictive import Expectation
+    from bayesfit.bayesian.predictive import Replicas
     from bayesfit.bayesian.sampling import sample
 
     built = built_of(model)
     if not built.free:
-        at_start = (Expectation.at(channel, built.space.start[None]) for channel in built.channels.values())
-        return np.concatenate([expectation.log_density()[0] for expectation in at_start]), math.nan
+        return Replicas.at(built, built.space.start[None]).log_density()[0], math.nan, None
     trace = sample(model, **{"predictive": True, **options}) if trace is None else trace
     groups.require_trace_of(built, trace, name)
     if compat.group(trace, "log_likelihood") is None:
         raise InputError(f"The trace {name!r} has no log_likelihood. Sample with predictive=True.")
     notes += [f"The posterior of {name!r} cannot be trusted. {fault}" for fault in verdict(trace).faults]
     densities, shapes = compat.loo(trace)
-    return densities, float(np.nanmax(shapes))
+    return densities, float(np.nanmax(shapes)), trace
+
+
+def _evidences(
+    models: Mapping[str, Model], traces: Mapping[str, Any], seed: Any, notes: list[str]
+) -> dict[str, tuple[float, float]]:
+    """The log evidence and its error, of those models that have one."""
+    from bayesfit.bayesian.bridge import integral
+    from bayesfit.bayesian.sampling import whole_seed
+
+    try:
+        require_comparable(models)
+    except InputError as error:
+        notes.append(f"There is no evidence. {error}")
+        return {}
+    found, rng = {}, np.random.default_rng([whole_seed(seed), 2])
+    for name, model in models.items():
+        try:
+            found[name] = integral(built_of(model), {}, rng, traces[name])
+        except InputError as error:
+            notes.append(f"{name!r} has no evidence. {error}")
+    for name, own in found.items():
+        unsaid = [fault for fault in own.faults if not any(fault in note for note in notes)]
+        notes += [f"The evidence of {name!r} cannot be trusted. {fault}" for fault in unsaid]
+    if found:
+        notes += marginal_term_notes(built_of(models[next(iter(found))]), list(found.values()))
+    if changes := [abs(change) for own in found.values() for change in own.doubling.values()]:
+        notes.append(
+            f"An evidence depends on the priors' widths: doubling one changes its log by up to {max(changes):.2f}."
+        )
+    return {name: (own.log, own.error) for name, own in found.items()}

@@ -12,7 +12,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import vectorize_graph
 
 import bayesfit as bf
-from bayesfit.bayesian.op import StatisticOp
+from bayesfit.bayesian.routine_ops import StatisticOp
 
 POINT = {"a1": 1.7, "a2": 9.9, "a3": 14.2}
 CASES = json.loads((Path(__file__).parents[1] / "data" / "statistic.json").read_text())
@@ -86,10 +86,10 @@ def test_it_vectorises(slope):
     assert values == pytest.approx([-slope.cost({"a": x}) / 2 for x in (0.5, 1)])
 
 
-def test_a_second_derivative_is_refused_and_not_wrong(slope):
+def test_a_third_derivative_is_refused_and_not_wrong(slope):
     a = pt.dscalar("a")
-    with pytest.raises(NullTypeGradError, match="no Hessian"):
-        pytensor.grad(pytensor.grad(bf.log_likelihood(slope, {"a": a}), a), a)
+    with pytest.raises(NullTypeGradError, match="no third derivatives"):
+        pytensor.grad(pytensor.grad(pytensor.grad(bf.log_likelihood(slope, {"a": a}), a), a), a)
 
 
 @pytest.mark.parametrize(

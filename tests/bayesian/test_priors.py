@@ -6,8 +6,11 @@ import pytest
 from scipy import integrate, stats
 
 import bayesfit as bf
-from bayesfit.bayesian.priors import prior_of
-from bayesfit.model.priors import DISTRIBUTIONS
+from bayesfit.bayesian.distributions import from_text
+from bayesfit.bayesian.priors import priors_of
+from bayesfit.model import built_of
+from bayesfit.model.priors import DISTRIBUTIONS, prior_text
+from tests.bayesian.posteriors import assert_follows
 
 INF = math.inf
 PRIORS = {
@@ -22,6 +25,18 @@ PRIORS = {
         (0, INF),
     ),
     "uniform": ({"prior": "Uniform(0.2, 4)", "bounds": (-INF, 2)}, lambda x: 1.0, (0.2, 2)),
+    "truncated": ({"prior": pm.Truncated.dist(pm.Gamma.dist(2, 1), upper=3)}, stats.gamma(2).pdf, (0, 3)),
+    "mixture": (
+        {"prior": pm.NormalMixture.dist([0.5, 0.5], [0, 2], [1, 0.1]), "bounds": (-0.9, 10)},
+        lambda x: stats.norm.pdf(x) + stats.norm.pdf(x, 2, 0.1),
+        (-0.9, 10),
+    ),
+    "interpolated": (
+        {"prior": pm.Interpolated.dist(np.array([0, 1.0, 3]), np.array([1, 3.0, 1]))},
+        lambda x: np.interp(x, [0, 1, 3], [1, 3, 1]),
+        (0, 3),
+    ),
+    "transformed": ({"prior": 2 * pm.Beta.dist(2, 3)}, stats.beta(2, 3, scale=2).pdf, (0, 2)),
 }
 
 
@@ -29,28 +44,49 @@ def model_with(**options):
     return bf.examples.example1(seed=1).model(parameters={"a": bf.Parameter(0.7, **options)})
 
 
+def prior_of(model):
+    return priors_of(built_of(model)).each[0]
+
+
+def unbounded(prior, x):
+    """PyMC's coordinate."""
+    return np.log(x - prior.low) - (np.log(prior.high - x) if prior.high < INF else 0)
+
+
 @pytest.mark.parametrize("name", PRIORS)
 def test_the_pymc_model_has_the_prior_once_and_the_right_support(name):
     options, density, support = PRIORS[name]
-    model, prior = model_with(**options), prior_of("a", bf.Parameter(0.7, **options))
-    graph, bare = bf.to_pymc(model), model_with()
+    model, bare = model_with(**options), model_with()
+    graph, prior = bf.to_pymc(model), prior_of(model)
     logp, (key,) = graph.compile_logp(jacobian=False, mode="FAST_COMPILE"), graph.value_vars
     points = np.array([0.3, 0.8, 1.4])
     rest = [
-        logp({key.name: prior.unbounded(a)}) + bare.cost({"a": a}) / 2 - math.log(density(a)) for a in points
+        logp({key.name: unbounded(prior, a)}) + bare.cost({"a": a}) / 2 - math.log(density(a)) for a in points
     ]
     assert np.ptp(rest) < 1e-6
     assert (prior.low, prior.high) == pytest.approx(support)
-    assert prior.bounded(graph.initial_point()[key.name]) == pytest.approx(0.7)
+    assert graph.initial_point()[key.name] == pytest.approx(unbounded(prior, 0.7))
 
 
 @pytest.mark.parametrize("name", PRIORS)
-def test_prior_draws_follow_the_density(name):
+def test_the_prior_is_normalised_and_any_distribution_is_sampled(name):
     options, density, (low, high) = PRIORS[name]
-    draws = prior_of("a", bf.Parameter(0.7, **options)).draw(np.random.default_rng(1), 1000)
-    grid = np.linspace(low, min(high, 12), 4001)
+    model, grid = model_with(**options), np.linspace(low, min(high, 40), 200_001)
     cumulative = integrate.cumulative_trapezoid(np.broadcast_to(density(grid), grid.shape), grid, initial=0)
-    assert stats.kstest(draws, lambda x: np.interp(x, grid, cumulative / cumulative[-1])).pvalue > 0.001
+    prior, shares = prior_of(model), np.array([0.001, 0.3, 0.9])
+    assert np.interp(prior.quantiles(shares), grid, cumulative / cumulative[-1]) == pytest.approx(
+        shares, abs=1e-4
+    )
+    assert np.exp(prior.log_density(np.array(0.8)) - prior.log_mass) == pytest.approx(
+        density(0.8) / cumulative[-1], rel=1e-5
+    )
+
+    assert prior_text(model.parameters["a"])
+    trace, bare = bf.sample(model, tune=100, chains=1, seed=1, quiet=True, predictive=False), model_with()
+    grid = np.linspace(0.3, min(high, 3), 1001)[:-1]
+    assert_follows(
+        trace.posterior["a"].to_numpy(), grid, np.log(density(grid)) - [bare.cost({"a": a}) / 2 for a in grid]
+    )
 
 
 ARGUMENTS = dict.fromkeys(("Flat", "HalfFlat"), "") | dict.fromkeys(
@@ -65,14 +101,15 @@ ARGUMENTS |= {
 
 
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
-def test_every_listed_distribution_makes_a_density(name):
-    prior = prior_of("a", bf.Parameter(0.7, bounds=(-2, 5), prior=f"{name}({ARGUMENTS.get(name, '0.5, 2')})"))
-    with pm.Model() as graph:
-        prior.variable()
+def test_every_listed_distribution_is_tabulated_to_its_density(name):
+    text = f"{name}({ARGUMENTS.get(name, '0.5, 2')})"
+    prior = prior_of(model_with(bounds=(-2, 5), prior=text))
     assert -2 <= prior.low < prior.high <= 5
-    logp, points = graph.compile_logp(jacobian=False, mode="FAST_COMPILE"), np.array([-6.0, 0.0, 6.0])
-    found = [logp({graph.value_vars[0].name: z}) for z in points]
-    assert np.ptp(found - prior.log_density(prior.bounded(points))) < 1e-6
+    x = prior.low + (prior.high - prior.low) * np.append(
+        np.random.default_rng(1).random(50), [1e-6, 1 - 1e-6]
+    )
+    exact = pm.logp(from_text(text, "a"), x).eval(mode="FAST_COMPILE")
+    assert np.ptp((prior.log_distribution(x) - exact)[exact > -100]) < 1e-6
 
 
 @pytest.mark.parametrize(

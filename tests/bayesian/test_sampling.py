@@ -1,22 +1,17 @@
 import signal
+import threading
 
 import numpy as np
-import pymc as pm
 import pytest
+import xarray as xr
 from scipy import stats
+from scipy.signal import lfilter as signal_filter
 
 import bayesfit as bf
-from bayesfit.bayesian import compat
+from bayesfit.bayesian import compat, drawing, mixing, nuts
+from tests.bayesian.posteriors import assert_follows
 
 SHORT = {"draws": 60, "tune": 60, "chains": 2, "progressbar": False, "compute_convergence_checks": False}
-
-
-def assert_follows(draws, grid, log_density):
-    """Each quantile of the draws lies where quadrature puts it, within four Monte Carlo errors."""
-    cumulative = np.cumsum(np.exp(log_density - log_density.max()))
-    for share in (0.025, 0.16, 0.5, 0.84, 0.975):
-        below = (draws < np.interp(share, cumulative / cumulative[-1], grid)).astype(float)
-        assert abs(below.mean() - share) < 4 * np.sqrt(share * (1 - share) / compat.ess_bulk(below))
 
 
 def test_example_1_against_quadrature(slope, slope_trace):
@@ -65,10 +60,14 @@ def test_example_2_mixes(peaks_trace):
 def test_a_seed_repeats_a_run_whatever_starts_the_chains(slope):
     first = bf.sample(slope, cores=1, **SHORT)
     seed = bf.bayesian.traces.record_of(first).seed
-    for options in ({"cores": 2}, {"cores": 2, "mp_ctx": "spawn"}):
-        again = bf.sample(slope, seed=seed, **SHORT, **options)
-        assert np.array_equal(first.posterior["a"], again.posterior["a"])
-        assert np.array_equal(first.posterior_predictive["counts"], again.posterior_predictive["counts"])
+    again = bf.sample(slope, seed=seed, cores=2, **SHORT)
+    assert np.array_equal(first.posterior["a"], again.posterior["a"])
+    assert np.array_equal(first.posterior_predictive["counts"], again.posterior_predictive["counts"])
+    here, spawned = (
+        bf.sample(slope, seed=seed, nuts_sampler="pymc", **SHORT, **options).posterior["a"]
+        for options in ({"cores": 1}, {"cores": 2, "mp_ctx": "spawn"})
+    )
+    assert np.array_equal(here, spawned)
     assert not np.array_equal(
         first.posterior["a"], bf.sample(slope, seed=seed + 1, cores=1, **SHORT).posterior["a"]
     )
@@ -108,29 +107,6 @@ def test_options_reach_pymc(slope):
     assert own_start.posterior["a"].shape == (2, 60)
 
 
-def test_the_term_in_a_hierarchical_model():
-    slopes = [0.5, 1.0, 1.5]
-    models = [
-        bf.examples.example1(a=a, seed=i, n_data=20_000, n_simulated=50_000).model()
-        for i, a in enumerate(slopes)
-    ]
-    with pm.Model():
-        each = pm.Normal("each", pm.Normal("mean", 1, 2), 0.5, shape=3, initval=np.ones(3))
-        for i, model in enumerate(models):
-            pm.Potential(f"run{i}", bf.log_likelihood(model, {"a": each[i]}))
-        trace = pm.sample(
-            500, tune=400, chains=2, cores=1, random_seed=1, progressbar=False, nuts_sampler="pymc"
-        )
-    grid = np.linspace(-0.5, 4, 900)
-    likelihoods = np.exp([[-model.cost({"a": a}) / 2 for a in grid] for model in models])
-    means = np.linspace(-2, 4, 3001)
-    marginal = np.log(likelihoods @ stats.norm.pdf(grid[:, None], means, 0.5)).sum(
-        axis=0
-    ) + stats.norm.logpdf(means, 1, 2)
-    assert_follows(trace.posterior["mean"].to_numpy(), means, marginal)
-    assert bf.verdict(trace).good
-
-
 def test_the_verdict_is_good_for_example_1_and_bad_for_a_run_made_to_fail(slope, slope_trace):
     assert (bf.verdict(slope_trace).good, bf.verdict(slope_trace).notes) == (True, [])
     wild = bf.sample(slope, seed=1, cores=1, step_scale=300, **{**SHORT, "tune": 0})
@@ -142,16 +118,78 @@ def test_the_verdict_is_good_for_example_1_and_bad_for_a_run_made_to_fail(slope,
     assert "CANNOT BE TRUSTED" in repr(verdict)
 
 
-def test_the_verdict_names_a_mode_that_no_chain_visited():
-    example = bf.examples.example2(seed=8)
-    model = example.model(parameters={**example.parameters, "a3": bf.Parameter(13.5, bounds=(12, 20))})
-    trace = bf.sample(
-        model, seed=1, cores=1, step_scale=0.05, max_treedepth=1, **{**SHORT, "draws": 10, "tune": 0}
+def test_the_headline_does_not_say_good_where_the_chains_disagree_a_little():
+    draws = np.random.default_rng(1).normal(size=(4, 2000)) + np.vstack([0, 0, 0, 0.45])
+    verdict = bf.verdict(compat.new_trace({"posterior": xr.Dataset({"a": (("chain", "draw"), draws)})}))
+    assert (1.01 < verdict.r_hat < 1.05, verdict.good) == (True, True)
+    assert "good" not in verdict.headline
+
+
+@pytest.mark.parametrize("length", [7, 50, 401])
+def test_r_hat_and_ess_are_those_of_arviz(length):
+    rng = np.random.default_rng(length)
+    draws = np.array(
+        [signal_filter([1], [1, -rho], rng.normal(size=(3, length))) for rho in (-0.6, 0, 0.5, 0.97)]
     )
-    assert trace.posterior["a3"].max() < 16
-    (note,) = (note for note in bf.verdict(trace).warnings if "second mode" in note)
-    assert "no chain went there" in note
-    assert 16.5 < float(note.split("a3 = ")[1].split(",")[0]) <= 20
+    draws = np.concatenate([draws, np.rint(draws[2:]), draws[:1] + np.vstack([0, 0, 2])])
+    dataset = xr.Dataset({"x": (("k", "chain", "draw"), draws)}).transpose("chain", "draw", "k")
+    assert mixing.r_hat(draws) == pytest.approx(compat.az.rhat(dataset)["x"].to_numpy(), rel=1e-9)
+    assert mixing.ess_bulk(draws) == pytest.approx(compat.az.ess(dataset)["x"].to_numpy(), rel=1e-9)
+
+
+def test_the_trace_has_the_type_and_the_statistics_of_pymcs(slope, slope_trace):
+    theirs = bf.sample(slope, seed=1, cores=1, nuts_sampler="pymc", **SHORT)
+    assert type(slope_trace) is type(theirs)
+    assert slope_trace.posterior.attrs["inference_library"] == "nutpie"
+    kinds = [
+        {k: v.dtype.kind for k, v in trace.sample_stats.data_vars.items()} for trace in (slope_trace, theirs)
+    ]
+    assert kinds[0] == kinds[1]
+
+
+def test_an_interrupt_of_the_default_sampler_keeps_the_draws(slope, monkeypatch):
+    def interrupted(*arguments, advance, **options):
+        def count(amount):
+            done.append(amount)
+            if sum(done) > 3000:
+                raise KeyboardInterrupt
+
+        done = []
+        return nuts.run_chains(*arguments, advance=count, **options)
+
+    monkeypatch.setattr(drawing, "run_chains", interrupted)
+    trace = bf.sample(slope, seed=1, cores=2, predictive=False, **{**SHORT, "draws": 10**7})
+    assert 1000 < trace.posterior["a"].size < 10**6
+    assert any("draws that were asked for" in note for note in bf.verdict(trace).warnings)
+    with pytest.raises(KeyboardInterrupt):
+        bf.sample(slope, seed=1, cores=1, **{**SHORT, "tune": 10**7})
+
+
+def test_an_exception_from_a_python_weight_is_raised_from_within_the_chains():
+    def weight(x_true, a):
+        if threading.current_thread() is not threading.main_thread() and float(a) > 1.1:
+            raise ZeroDivisionError("mine")
+        return 1 + float(a) * x_true
+
+    example = bf.examples.example1(n_data=1000, n_simulated=1000, seed=1)
+    channel = example.channel(samples={"s": bf.Simulation(example.simulation, weight=weight)})
+    with pytest.raises((ZeroDivisionError, bf.InputError), match="mine"):
+        bf.sample(bf.Model(channel, parameters=example.parameters), seed=1, **SHORT)
+
+
+@pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
+@pytest.mark.parametrize("step", ["jump", "derived_of", "groups.log_prior", "groups.posterior_groups"])
+def test_nothing_after_the_draws_loses_them(peaks, monkeypatch, step, error):
+    def fail(*_):
+        raise error("late")
+
+    monkeypatch.setattr(f"bayesfit.bayesian.completion.{step}", fail)
+    with pytest.warns(Warning, match="The draws are kept.*late"):
+        trace = bf.sample(peaks, seed=1, cores=1, **SHORT)
+    assert trace.posterior["a1"].shape == (2, 60)
+    assert compat.group(trace, "prior") is not None
+    verdict = bf.verdict(trace)
+    assert any("late" in note for note in (verdict.faults if step == "jump" else verdict.warnings))
 
 
 def test_a_parameter_that_the_data_cannot_measure_is_named():

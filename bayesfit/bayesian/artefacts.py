@@ -1,0 +1,87 @@
+"""Modes where the simulation is blind, which get no share of the posterior."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesfit.bayesian.density import Density
+from bayesfit.native import Floats, Ints
+from bayesfit.optimize.search import Landscape
+
+_ON_THE_WAY = (0.05, 0.15, 0.3, 0.45, 0.6, 0.8)
+_VALLEY = 0.5
+"""By how much the log density must fall between a point and the main peak for the two to be separate."""
+_BLIND = 0.01
+"""The share of blind draws that makes a run bad."""
+_TESTED = 1000
+_NAMED = 4
+
+
+@dataclass
+class Artefacts:
+    """A point belongs to an artefact if it is blind and a valley separates it from the main peak.
+
+    A blind shoulder of that peak is none: cutting it off would be arbitrary, so it stays and spoils the verdict.
+    Points are rows of unbounded coordinates.
+    """
+
+    density: Density
+    landscape: Landscape
+    main: Floats
+    axes: Ints
+    """The coordinates in which the way to the main peak is taken."""
+    peaks: list[Floats] = field(default_factory=list)
+    """Of the artefacts known so far."""
+
+    def is_blind(self, points: Floats) -> np.ndarray:
+        if not len(points):
+            return np.zeros(0, bool)
+        return self.landscape.problem.is_blind(self.density.vectors(points))
+
+    def _separate(self, points: Floats) -> np.ndarray:
+        def height(u: Floats) -> Floats:
+            return self.density.log_density(u) - self.density.log_jacobian(u)
+
+        found = self.is_blind(points)
+        blind, way = points[found], np.zeros((found.sum(), len(self.main)))
+        axes = self.axes if len(self.axes) else slice(None)
+        way[:, axes] = (self.main - blind)[:, axes]
+        found[found] = (
+            np.min([height(blind + t * way) for t in _ON_THE_WAY], axis=0) < height(blind) - _VALLEY
+        )
+        return found
+
+    def admit(self, peak: Floats) -> bool:
+        """Note a peak if it is an artefact, and say whether it is. Where all peaks are blind, none is."""
+        if self.landscape.only_blind or not self._separate(peak[None])[0]:
+            return False
+        self.peaks.append(peak)
+        return True
+
+    def among(self, points: Floats, suspects: np.ndarray | None = None) -> Ints:
+        """The rows that belong to an artefact, of all or of the suspects."""
+        rows = np.arange(len(points)) if suspects is None else np.flatnonzero(suspects)
+        return rows[self._separate(points[rows])] if self.peaks else rows[:0]
+
+    def notes(self) -> list[str]:
+        if not self.peaks:
+            return []
+        built = self.density.built
+        names = [built.free[j] for j in self.axes] or built.free
+        values = built.named(self.density.vectors(self.peaks[0][None])[0])
+        where = ", ".join(f"{name} = {values[name]:.3g}" for name in names[:_NAMED])
+        return [
+            f"A mode at {where} gets no share: it is an artefact, where the simulation is blind because few events "
+            "carry the weight."
+        ]
+
+    def faults(self, draws: Floats) -> list[str]:
+        """Of draws indexed by chain and draw."""
+        points = draws.reshape(-1, len(self.main))
+        share = self.is_blind(points[:: -(-len(points) // _TESTED)]).mean()
+        if share <= _BLIND:
+            return []
+        return [
+            f"At {share:.0%} of the draws the simulation is blind: so few events carry the weight that any data would "
+            "fit. Use marginal=True, simulate more events, or narrow the bounds."
+        ]

@@ -1,0 +1,143 @@
+"""Every mode gets its share, and the verdict says so only where that is true."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bayesfit as bf
+from bayesfit.bayesian import sampling, survey
+from bayesfit.bayesian.density import Density, bounded
+from bayesfit.bayesian.drawing import draw
+from bayesfit.bayesian.mixture import Gaussian, Mixture
+from bayesfit.bayesian.modes import modes_of
+from bayesfit.bayesian.nuts import Settings
+from bayesfit.bayesian.priors import priors_of
+from bayesfit.bayesian.repeated import ToySampler
+from bayesfit.bayesian.warping import warped
+from bayesfit.model import built_of
+from bayesfit.model.problem import problem_of
+from bayesfit.optimize.search import search
+from tests.bayesian.posteriors import CASES, by_quadrature, case, narrow_width, wave
+
+QUICK = {"tune": 200, "cores": 1, "seed": 1, "quiet": True, "predictive": False}
+MODES = {"plateau": 2, "octant": 2, "three phases": 3, "periodic": 2, "octant with 30 nuisances": 2}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_against_quadrature(name):
+    model, exact = case(name)
+    trace = bf.sample(model, **QUICK)
+    verdict = bf.verdict(trace)
+    assert exact.largest_error(trace) < 0.04
+    assert verdict.good
+    assert len(verdict.modes) == MODES[name] if name in MODES else len(verdict.modes) > 1
+    assert sum(mode.mass for mode in verdict.modes) == pytest.approx(1, abs=0.02)
+
+
+@pytest.fixture(scope="module")
+def octant():
+    model, exact = case("octant")
+    return model, np.interp(0.5, *exact.cumulative["s"]), bf.sample(model, **QUICK)
+
+
+def test_the_verdict_lists_the_modes_with_their_masses(octant):
+    _, lower_share, trace = octant
+    verdict = bf.verdict(trace)
+    upper, lower = verdict.modes
+    assert abs(lower.mass - lower_share) < 4 * lower.error < 0.04
+    assert lower.spans["s"][1] < 0.5 < upper.spans["s"][0]
+    assert "has 2 modes" in verdict.headline
+    assert f"{100 * lower.mass:.1f} ± " in repr(verdict)
+
+
+def test_intervals_are_compared_piece_by_piece_and_the_modes_are_named(octant):
+    model, _, trace = octant
+    table = bf.compare_intervals(bf.fit(model, cl=0.95), trace)
+    sets = table.attrs["segments"]["s"]
+    assert len(sets["credible"]) == 2
+    assert np.array(sets["credible"]) == pytest.approx(np.array(sets["minos"]), abs=0.015)
+    assert tuple(table.loc["s", ["credible_lower", "credible_upper"]]) == sets["credible"][1]
+    assert "\n  and" in repr(table)
+    for kind in ("hdi", "eti"):
+        assert "2 modes" in bf.compare_intervals(bf.fit(model, cl=0.3), trace, kind=kind).notes[0]
+
+
+def test_the_warped_density_gives_exact_draws_with_a_poor_mixture():
+    """Without any jumps, and with shares, centres and widths all wrong."""
+    (model, exact), rng = case("octant"), np.random.default_rng(1)
+    built = built_of(model)
+    density = Density(built, priors_of(built), built.cost)
+    good = survey.survey(density, modes_of(density.problem), rng)
+    parts = [
+        Gaussian(c.mean + 0.5 * c.root[0], f * c.root)
+        for c, f in zip(good.modes.components, (1.6, 0.7), strict=True)
+    ]
+    poor = replace(good, mixture=Mixture(parts, np.array([0.3, 0.7])), mode_of=np.arange(2), efficiency=0)
+    s = bounded(draw(density, poor, 2, Settings(4000, 200), rng).draws.points, density.priors.bounds)
+    assert stats.kstest(s.ravel(), lambda x: np.interp(x, *exact.cumulative["s"])).statistic < 0.04
+
+    cost, gradient = warped(density, poor.modes), np.empty(1)
+    for z in (-1.0, 0.3):
+        above, below = (cost(np.array([z + step]), gradient) for step in (1e-6, -1e-6))
+        assert gradient[0] == pytest.approx((above - below) / 2e-6, rel=1e-3)
+
+
+def test_a_mode_that_the_survey_missed_gives_a_bad_verdict(monkeypatch):
+    def without_the_plateau(*arguments):
+        found = survey.survey(*arguments)
+        peak = min(found.modes.components, key=lambda component: component.root[0, 0])
+        return replace(found, mixture=Mixture.of([(peak, 1.0)]), mode_of=np.zeros(1, int))
+
+    monkeypatch.setattr(sampling, "survey", without_the_plateau)
+    with pytest.warns(RuntimeWarning, match="where the chains did not go"):
+        assert not bf.verdict(bf.sample(case("plateau")[0], **QUICK)).good
+
+
+def test_many_aliases_of_a_phase_all_get_their_share():
+    parameters = {"phi": bf.Parameter(1, bounds=(0, 2 * np.pi))}
+    model = wave("1 + 0.3 * cos(12 * xt + 14 * phi)", {"phi": 0.2}, parameters, events=4000)
+    trace = bf.sample(model, **QUICK)
+    assert by_quadrature(model, phi=np.linspace(0, 2 * np.pi, 8001)).largest_error(trace) < 0.04
+    assert len(bf.verdict(trace).modes) == 14
+
+
+@pytest.mark.parametrize(("unit", "bounds"), [(1e-30, (-0.9, 10)), (1e30, (-0.9, 10)), (1, (-0.9, 1e25))])
+def test_neither_a_unit_nor_a_far_bound_changes_the_posterior(slope_trace, unit, bounds):
+    example = bf.examples.example1(seed=1)
+    parameter = bf.Parameter(0.5 * unit, bounds=(bounds[0] * unit, bounds[1] * unit))
+    # The Gaussian stands in for the data beyond 10, where the cost levels off and a flat prior would pile up.
+    options = {"define": {"a": f"b / {unit!r}"}} if bounds[1] == 10 else {"define": {"a": "b"}}
+    parameter = parameter if bounds[1] == 10 else replace(parameter, constraint=(1, 30))
+    trace = bf.sample(example.model(parameters={"b": parameter}, **options), **QUICK)
+    draws = trace.posterior["b"].to_numpy().ravel() / unit
+    assert stats.ks_2samp(draws, slope_trace.posterior["a"].to_numpy().ravel()).statistic < 0.05
+
+
+def test_a_toy_gets_its_whole_posterior():
+    model, exact = case("plateau")
+    built = built_of(model)
+    (draws,), _ = ToySampler(built).draws(
+        built, search(problem_of(built)), 2000, 200, np.random.default_rng(1)
+    )
+    assert stats.kstest(draws, lambda x: np.interp(x, *exact.cumulative["L"])).statistic < 0.04
+
+
+def test_a_blind_mode_gets_no_share():
+    model = narrow_width()
+    trace = bf.sample(model, **QUICK)
+    verdict, fitted = bf.verdict(trace), bf.fit(model)
+    assert any("gets no share" in note for note in verdict.notes)
+    assert verdict.good
+    assert abs(float(trace.posterior["s"].median()) - fitted.values["s"]) < 0.05
+    assert float(trace.posterior["s"].min()) > 0.1
+
+
+def test_blind_draws_give_a_bad_verdict_and_the_marginal_term_mends_that():
+    thin = {"n_simulated": 1500, "truth": 0.2}
+    with pytest.warns(RuntimeWarning, match="the simulation is blind"):
+        assert not bf.verdict(bf.sample(narrow_width(**thin), **QUICK)).good
+    assert not any(
+        "blind" in n for n in bf.verdict(bf.sample(narrow_width(**thin, marginal=True), **QUICK)).notes
+    )
