@@ -1,5 +1,7 @@
 """From rough descents to minima: refining one, searching around it, and telling two apart."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesfit.native import Floats, Ints
@@ -16,6 +18,8 @@ _ALONG_THE_LINE = np.array([[0.05], [0.15], [0.3], [0.5], [0.7]])
 _NEIGHBOURS = 8
 _FOLDED = 0.15
 """A constrained parameter may have a minimum on either side if the data pull it outwards by this many widths."""
+_OPPOSITE = np.array([0.7, 1.4, 2.1, 3.0])
+"""Where its other minimum is looked for, in those widths."""
 _MOST_ROUNDS = 6
 
 
@@ -81,10 +85,16 @@ def flipped(problem: Problem, near: Point, metric: Floats, tolerance: float) -> 
     for _ in range(_MOST_ROUNDS):
         before = near.value
         for j in _folded(problem, structure, near.x):
-            start, offset = near.x.copy(), near.x[j] - structure.means[j]
-            start[j] = structure.means[j] - np.copysign(max(abs(offset), 0.7 * structure.sigmas[j]), offset)
-            found.append(problem.descend(start, metric, tolerance, problem.guide))
-            near = problem.lowest_sighted([near, found[-1]])
+            starts, side = np.tile(near.x, (len(_OPPOSITE), 1)), 1 if near.x[j] < structure.means[j] else -1
+            starts[:, j] = structure.means[j] + side * structure.sigmas[j] * _OPPOSITE
+            start = starts[problem.values(problem.clipped(starts), problem.guide).argmin()]
+            # The descent is kept on that side, whose slopes the metric does not know.
+            bounds, fold = problem.bounds.copy(), np.clip(structure.means[j], *problem.bounds[:, j])
+            bounds[int(start[j] < fold), j] = fold
+            point = replace(problem, bounds=bounds).descend(start, metric, tolerance, problem.guide)
+            if point.x[j] != fold:
+                found.append(point)
+                near = problem.lowest_sighted([near, point])
         if not near.value < before - IMPROVED:
             break
     return found
