@@ -32,6 +32,7 @@ SIGNATURES = {
     "feldman_cousins": "model parameter | cl side toys seed executor trace checkpoint progress",
     "find_map": "model |",
     "fit": "model | cl intervals start derived",
+    "from_histfactory": "workspace | patch measurement",
     "homogeneity_test": "data simulated | statistic",
     "load": "path | executor",
     "log_likelihood": "model values |",

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfit.native import EntryPoint, Floats, Ints, Matrix, call_library, compiled, floats_at, read
+from bayesfit.native import EntryPoint, Floats, Ints, Matrix, call_library, floats_at, inner, read
 from bayesfit.statistics.base import Data
 from bayesfit.statistics.gaussian import counting_variance
 
@@ -63,7 +63,7 @@ class Linked(NamedTuple):
     lapack: Sequence[Lapack]
 
 
-@compiled
+@inner
 def _predictions(part: Fractional, workspace: int) -> Floats:
     p = np.zeros(len(part.rows))
     for k in range(len(part.owners)):
@@ -71,7 +71,7 @@ def _predictions(part: Fractional, workspace: int) -> Floats:
     return p
 
 
-@compiled
+@inner
 def _solve(routines: int, matrix: Matrix, pulls: Floats, invert: bool) -> float:
     """Turn r into C⁻¹r, and on request C into C⁻¹. Returns ln det C, or NaN unless C is positive definite."""
     library, size = read(Lapack, routines), len(pulls)

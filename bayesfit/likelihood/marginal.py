@@ -4,10 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from bayesfit.likelihood.channel import BuiltChannel
-from bayesfit.native import EntryPoint, Floats, Routine, floats_at, read
+from bayesfit.native import EntryPoint, Floats, Routine, floats_at, inner, read
 
 
 class _Marginal(NamedTuple):
@@ -17,7 +16,7 @@ class _Marginal(NamedTuple):
     """The total to which W is normalised, or 0 if it is not."""
 
 
-@register_jitable
+@inner
 def normalisation(events: float, sumw: Floats) -> tuple[float, float]:
     """The factor c, and ΣW."""
     total = 0.0

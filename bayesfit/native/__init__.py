@@ -1,6 +1,6 @@
 """Compiled code: how it is cached, and how one piece calls another without Python."""
 
-from bayesfit.native.jit import EntryPoint, compiled
+from bayesfit.native.jit import EntryPoint, compiled, inner
 from bayesfit.native.records import Cube, Floats, IntMatrix, Ints, Matrix, read
 from bayesfit.native.routine import Rebuilt, Routine, call, call_library, floats_at, ints_at, raise_pending
 
@@ -17,6 +17,7 @@ __all__ = [
     "call_library",
     "compiled",
     "floats_at",
+    "inner",
     "ints_at",
     "raise_pending",
     "read",

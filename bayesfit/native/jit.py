@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 from numba.core import caching, ccallback, serialize, types
+from numba.extending import register_jitable
 
 from bayesfit.native import store
 
@@ -53,7 +54,12 @@ def _cached(target: Any, function: Callable[..., Any]) -> Any:
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function on first use. It releases the GIL."""
-    return _cached(numba.njit(nogil=True, **_OPTIONS)(function), function)
+    return _cached(numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function), function)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """For a function that only compiled code calls. It compiles sooner, and is stored only as part of its callers."""
+    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 class EntryPoint:

@@ -15,9 +15,10 @@ import numpy as np
 from llvmlite import ir
 from numba import carray
 from numba.core import cgutils, types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from bayesfit.native.jit import inner
 from bayesfit.native.records import Context, Floats, Ints
 
 
@@ -98,13 +99,13 @@ def _pointer(_typing: Any, address: Any) -> Any:
     return types.voidptr(types.int64), generate
 
 
-@register_jitable
+@inner
 def floats_at(address: int, shape: Any) -> Floats:
     """In compiled code, the float64 array at an address."""
     return carray(_pointer(address), shape, np.float64)  # type: ignore[call-arg]
 
 
-@register_jitable
+@inner
 def ints_at(address: int, shape: Any) -> Ints:
     """In compiled code, the int64 array at an address."""
     return carray(_pointer(address), shape, np.int64)  # type: ignore[call-arg]

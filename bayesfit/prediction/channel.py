@@ -6,9 +6,20 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
-from bayesfit.native import Cube, EntryPoint, Floats, Ints, Matrix, Rebuilt, Routine, call, floats_at, read
+from bayesfit.native import (
+    Cube,
+    EntryPoint,
+    Floats,
+    Ints,
+    Matrix,
+    Rebuilt,
+    Routine,
+    call,
+    floats_at,
+    inner,
+    read,
+)
 from bayesfit.parameters.space import Space
 from bayesfit.prediction.fold import Fold
 from bayesfit.prediction.step import Stage, Step
@@ -103,7 +114,7 @@ class Memory(NamedTuple):
     offset: Floats
 
 
-@register_jitable
+@inner
 def _memory(channel: _Channel, address: int) -> Memory:
     groups, count, bins = channel.groups, len(channel.samples), len(channel.target)
     shares = address + 8 * (4 * groups + 4 * count * bins)
@@ -172,7 +183,7 @@ def _forward(context: int, parameters: int, workspace: int) -> float:
     return 1.0 if compressed else 0.0
 
 
-@register_jitable
+@inner
 def _pull_samples(channel: _Channel, workspace: int, gradient: int, width: int) -> None:
     memory, target = _memory(channel, workspace), channel.target
     by_total, by_sums = memory.scratch[:2], memory.scratch[2:]

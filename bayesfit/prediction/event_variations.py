@@ -10,7 +10,7 @@ from bayesfit.display import counted
 from bayesfit.errors import InputError
 from bayesfit.formulas.evaluation import require_row_by_row
 from bayesfit.formulas.expression import Expr, leaves
-from bayesfit.native import Floats, Ints, Matrix, compiled, read
+from bayesfit.native import Floats, Ints, Matrix, inner, read
 from bayesfit.prediction.curves import NO_FACTOR, Curve, basis
 from bayesfit.prediction.events import Events
 from bayesfit.prediction.tiles import Tiles
@@ -89,7 +89,7 @@ def in_tiles(variation: EventVariation, events: Events, tiles: Tiles, names: Seq
     return TiledVariation(names.index(variation.name), variation.curve.knots, table, rows, starts)
 
 
-@compiled
+@inner
 def multiply_factors(
     variations: Ints, values: Floats, first: int, last: int, origin: int, factors: Floats, ratios: Floats
 ) -> None:

@@ -20,6 +20,7 @@ from bayesfit.native import (
     call,
     compiled,
     floats_at,
+    inner,
     read,
 )
 from bayesfit.prediction import kernels
@@ -36,7 +37,7 @@ def matrix_terms(count: int) -> Ints:
     return np.array(pairs, dtype=np.int64)
 
 
-@compiled
+@inner
 def _chebyshev(x: float, edges: Floats, out: Floats) -> int:
     """The piece that holds x. Fills `out` with the Chebyshev polynomials at x within it."""
     piece, span = 0, len(edges) - 1
@@ -91,7 +92,7 @@ def _chebyshev_moments(form: Form, grid: Grid, events: Events) -> Floats:
     return out
 
 
-@compiled
+@inner
 def _add_products(weights: Floats, functions: Floats, start: int, out: Floats, side: int, i: int) -> None:
     """Add weights·functions[j] to out[j, side, i]: four rows at a time, which share the matrix loads."""
     last, stop = len(functions) - 1, start + len(weights)

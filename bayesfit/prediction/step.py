@@ -12,9 +12,7 @@ result is a Jacobian.
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from numba.extending import register_jitable
-
-from bayesfit.native import Floats, Ints, Rebuilt, Routine, compiled
+from bayesfit.native import Floats, Ints, Rebuilt, Routine, inner
 from bayesfit.parameters.space import Space
 
 
@@ -43,13 +41,13 @@ class Stage(Rebuilt, ABC):
         """Its routines, for the whole parameter vector of `space`."""
 
 
-@register_jitable
+@inner
 def gate(cotangent: float, slope: float) -> float:
     """The product, which is zero in a bin that the cost ignores: that may well hold NaN."""
     return cotangent * slope if cotangent != 0 else 0.0
 
 
-@compiled
+@inner
 def accumulate(row: Floats, cotangents: Floats, slopes: Floats) -> None:
     """Add the products to one parameter's row of the gradient. `slopes` may be the longer."""
     if len(row) > 1:
@@ -62,7 +60,7 @@ def accumulate(row: Floats, cotangents: Floats, slopes: Floats) -> None:
     row[0] += total
 
 
-@register_jitable
+@inner
 def gather(parameters: Floats, indices: Ints, own: Floats) -> None:
     for j in range(len(indices)):
         own[j] = parameters[indices[j]]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfit.native import Cube, EntryPoint, Floats, Ints, Routine, call, compiled, floats_at, read
+from bayesfit.native import Cube, EntryPoint, Floats, Ints, Routine, call, floats_at, inner, read
 from bayesfit.native.records import Context
 from bayesfit.prediction import kernels
 from bayesfit.prediction.event_variations import EventVariation, TiledVariation, in_tiles, multiply_factors
@@ -40,7 +40,7 @@ def batches_of(
     return Context(0, Batches(Context(0, tiles.table), varied, starts, *sizes))
 
 
-@compiled
+@inner
 def begin_batch(address: int, batch: int, values: Floats, factors: Floats, ratios: Floats) -> None:
     """Fill in the product of each event's variations, and zero for the padding."""
     batches = read(Batches, address)
@@ -54,7 +54,7 @@ def begin_batch(address: int, batch: int, values: Floats, factors: Floats, ratio
         multiply_factors(batches.variations, values, first, last, origin, factors, ratios)
 
 
-@compiled
+@inner
 def _add_variations(address: int, batch: int, weights: Floats, ratios: Floats, out: Cube) -> None:
     batches = read(Batches, address)
     tiles, first, last = read(TileTable, batches.tiles), batches.starts[batch], batches.starts[batch + 1]

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
-from bayesfit.native import EntryPoint, Floats, Matrix, Routine, floats_at, read
+from bayesfit.native import EntryPoint, Floats, Matrix, Routine, floats_at, inner, read
 
 
 class Data(NamedTuple):
@@ -21,6 +20,7 @@ class Data(NamedTuple):
     counting: int
     normalised: bool
     """Whether a statistic that has a normalisation of its own adds it."""
+    variant: int = 0
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class Statistic:
 
     name: str
     kernel: EntryPoint
+    variant: int = 0
+    """Tells statistics apart that share a kernel."""
     measures_yield: bool = False
     lost_dof: int = 0
     """Degrees of freedom per channel are the number of bins less this."""
@@ -62,9 +64,8 @@ class Statistic:
         normalised: bool = False,
     ) -> Routine:
         """A routine from the rows (sumw, sumw2) to the value and, in the same shape, its gradient."""
-        return Routine(
-            self.kernel.address, data_of(counts, variances, n_data, n_simulated, counting, normalised)
-        )
+        data = data_of(counts, variances, n_data, n_simulated, counting, normalised)
+        return Routine(self.kernel.address, data._replace(variant=self.variant))
 
 
 def data_of(
@@ -82,7 +83,7 @@ def precisions(counts: Floats, variances: Floats) -> Floats:
     return np.divide(counts, variances, out=np.full(len(counts), typical), where=filled)
 
 
-@register_jitable
+@inner
 def unpack(context: int, inputs: int, outputs: int) -> tuple[Data, Floats, Floats, Matrix]:
     """In a kernel: the data, sumw, sumw2, and the zeroed gradient."""
     data = read(Data, context)
@@ -93,7 +94,7 @@ def unpack(context: int, inputs: int, outputs: int) -> tuple[Data, Floats, Float
     return data, floats_at(inputs, size), floats_at(inputs + 8 * size, size), gradient
 
 
-@register_jitable
+@inner
 def is_possible(sumw: Floats, sumw2: Floats) -> bool:
     """Whether every bin has a positive, finite prediction with a finite variance."""
     possible = True
@@ -102,7 +103,7 @@ def is_possible(sumw: Floats, sumw2: Floats) -> bool:
     return possible
 
 
-@register_jitable
+@inner
 def is_possible_count(count: float, sumw: float, sumw2: float) -> bool:
     """The same for one bin of a Poisson likelihood, where no events may be expected if none were seen."""
     return (sumw > 0 or (sumw == 0 and count == 0)) and sumw < np.inf and 0 <= sumw2 < np.inf

@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-from numba.extending import register_jitable
 
-from bayesfit.native import EntryPoint, Floats, compiled
+from bayesfit.native import EntryPoint, Floats, compiled, inner
 from bayesfit.statistics.base import Data, Statistic, unpack
 
 COUNTING = ("expected", "observed", "cnp", "none")
@@ -14,7 +13,7 @@ COUNTING = ("expected", "observed", "cnp", "none")
 _EXPECTED, _OBSERVED, _CNP, _NONE = range(4)
 
 
-@register_jitable
+@inner
 def counting_variance(data: Data, i: int, sumw: float) -> tuple[float, float]:
     """The variance of bin i's count, or NaN if the prediction gives it none; and its derivative by W.
 

@@ -33,6 +33,12 @@ def median_as_printed(n: Floats, sumw: Floats, sumw2: Floats, n2: float) -> floa
 
 
 MEDIAN = Statistic(
-    "median", median_kernel.median, lost_dof=2, smooth="all-bins", takes_exact=False, most_channels=2
+    "median",
+    median_kernel.homogeneity,
+    variant=1,
+    lost_dof=2,
+    smooth="all-bins",
+    takes_exact=False,
+    most_channels=2,
 )
-ALL_BINS = Statistic("all-bins", median_kernel.all_bins, lost_dof=1, takes_exact=False)
+ALL_BINS = Statistic("all-bins", median_kernel.homogeneity, lost_dof=1, takes_exact=False)

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesfit.native import EntryPoint, Floats, Ints, compiled
+from bayesfit.native import EntryPoint, Floats, Ints, compiled, inner
 from bayesfit.statistics.base import is_possible, unpack
 
 # Rows of the work array. Leaving a bin out sets its KEPT to zero, so that loops have no branch.
@@ -28,7 +28,7 @@ _ROUNDING = 1e-13
 _SETTLED = 1e-11
 
 
-@compiled
+@inner
 def _work_array(counts: Floats, precision: Floats, sumw: Floats, sumw2: Floats) -> tuple[Floats, float]:
     """The rows above, with W brought to the data's total; and the factor that did so."""
     work = np.empty((6, len(counts)))
@@ -46,7 +46,7 @@ def _work_array(counts: Floats, precision: Floats, sumw: Floats, sumw2: Floats) 
     return work, factor
 
 
-@compiled
+@inner
 def _equations(work: Floats, totals: Floats, x: float, y: float) -> tuple[float, ...]:
     """Fill in u at (x, y) = (log α, log β); return the two conditions for a minimum and their Jacobian."""
     alpha, beta, t = math.exp(x), math.exp(y), math.exp((y - x) / 2)
@@ -82,7 +82,7 @@ def _equations(work: Floats, totals: Floats, x: float, y: float) -> tuple[float,
     )
 
 
-@compiled
+@inner
 def _bisect(work: Floats, totals: Floats) -> tuple[float, float]:
     """The slow and sure search: each condition changes sign once, in x − y and in x + y."""
     low, high, x, y = -80.0, 80.0, 0.0, 0.0
@@ -97,7 +97,7 @@ def _bisect(work: Floats, totals: Floats) -> tuple[float, float]:
     return x, y
 
 
-@compiled
+@inner
 def _solve(work: Floats, totals: Floats, left_out: int, x: float, y: float) -> tuple[float, ...]:
     """Minimise from (x, y) without one bin (−1: with all). Returns X², x, y, ν/u, μ/u, s₁ and s₂."""
     n, q, w, r, kept, u = work[N], work[Q], work[W], work[R], work[KEPT], work[U]
@@ -143,7 +143,7 @@ def _solve(work: Floats, totals: Floats, left_out: int, x: float, y: float) -> t
     return s1 * (s1 / totals[0] + 2) + s2 * (s2 / totals[1] + 2), x, y, to_nu, to_mu, s1, s2
 
 
-@compiled
+@inner
 def _add_gradient(
     work: Floats, totals: Floats, solution: Any, factor: float, share: float, out: Floats
 ) -> None:
@@ -158,7 +158,7 @@ def _add_gradient(
         out[1, i] -= pull * half * r[i] * factor * factor
 
 
-@compiled
+@inner
 def _bounds(work: Floats, totals: Floats, solution: Any) -> tuple[Floats, Floats]:
     """Below and above every X²ₖ, in one pass from the solution with all bins."""
     value, _, _, to_nu, to_mu, s1, s2 = solution
@@ -192,7 +192,7 @@ def _bounds(work: Floats, totals: Floats, solution: Any) -> tuple[Floats, Floats
     return lower, upper
 
 
-@compiled
+@inner
 def _place_of_rank(values: Floats, indices: Ints, rank: int) -> int:
     """Which of `indices` holds the value of the given rank (quickselect); reorders `indices`."""
     low, high = 0, len(indices) - 1
@@ -215,7 +215,7 @@ def _place_of_rank(values: Floats, indices: Ints, rank: int) -> int:
     return indices[rank]
 
 
-@compiled
+@inner
 def _middle_bins(work: Floats, totals: Floats, whole: Any) -> tuple[int, int]:
     """The two bins whose X²ₖ lie in the middle; the same one twice if their number is odd."""
     lower, upper = _bounds(work, totals, whole)
@@ -251,7 +251,7 @@ def _middle_bins(work: Floats, totals: Floats, whole: Any) -> tuple[int, int]:
     return first, _place_of_rank(upper, candidates, m // 2 - below)
 
 
-@compiled
+@inner
 def median_of(
     counts: Floats,
     precisions: Floats,
@@ -294,12 +294,7 @@ def every_leave_one_out(
 
 
 @EntryPoint
-def median(context: int, inputs: int, outputs: int) -> float:
+def homogeneity(context: int, inputs: int, outputs: int) -> float:
+    """The all-bins form, or with the variant 1 the median."""
     data, sumw, sumw2, gradient = unpack(context, inputs, outputs)
-    return median_of(data.counts, data.precisions, sumw, sumw2, data.totals, np.bool_(True), gradient)
-
-
-@EntryPoint
-def all_bins(context: int, inputs: int, outputs: int) -> float:
-    data, sumw, sumw2, gradient = unpack(context, inputs, outputs)
-    return median_of(data.counts, data.precisions, sumw, sumw2, data.totals, np.bool_(False), gradient)
+    return median_of(data.counts, data.precisions, sumw, sumw2, data.totals, data.variant == 1, gradient)

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from bayesfit.native import EntryPoint, compiled
+from bayesfit.native import EntryPoint, inner
 from bayesfit.statistics.base import Statistic, is_possible_count, unpack
 
 # Below this a prediction's inverse square overflows, and an empty bin costs nothing.
 _NOTHING = 1e-140
 
 
-@compiled
+@inner
 def _shape(x: float, ratio: float) -> float:
     """2(x − ln(1 + x))/x², where `ratio` is 1 + x. Near 0 that cancels, so there it is a series in x/(2 + x)."""
     if not abs(x) < 0.3:
