@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from bayesfit.studies.cls import cls, upper_limit
     from bayesfit.studies.cls_result import CLs, UpperLimit
     from bayesfit.studies.comparison import compare_intervals
+    from bayesfit.studies.evidence import Evidence, bayes_factor, evidence
     from bayesfit.studies.feldman_cousins import ToyInterval, feldman_cousins
     from bayesfit.studies.impacts import impacts
     from bayesfit.studies.nested import NestedTest, nested_test
@@ -86,6 +87,7 @@ _HOMES = {
     "studies.cls": ("cls", "upper_limit"),
     "studies.cls_result": ("CLs", "UpperLimit"),
     "studies.comparison": ("compare_intervals",),
+    "studies.evidence": ("Evidence", "bayes_factor", "evidence"),
     "studies.feldman_cousins": ("ToyInterval", "feldman_cousins"),
     "studies.impacts": ("impacts",),
     "studies.nested": ("NestedTest", "nested_test"),
@@ -100,6 +102,7 @@ __all__ = [
     "Channel",
     "Constraint",
     "Covariance",
+    "Evidence",
     "FitResult",
     "HomogeneityResult",
     "InputError",
@@ -117,10 +120,12 @@ __all__ = [
     "UpperLimit",
     "Variation",
     "Verdict",
+    "bayes_factor",
     "breakdown",
     "calibrate",
     "cls",
     "compare_intervals",
+    "evidence",
     "examples",
     "feldman_cousins",
     "find_map",

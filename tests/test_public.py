@@ -23,6 +23,8 @@ SIGNATURES = {
     "Simulation": "events | weight select scale per_bin systematics exact",
     "Template": "histogram | scale per_bin systematics",
     "TextTable": "file | names separator decimal encoding",
+    "bayes_factor": "null model | seed",
+    "evidence": "model | seed",
     "breakdown": "model name | groups",
     "cls": "model values | toys seed executor",
     "impacts": "model name | trace",
@@ -47,6 +49,7 @@ SIGNATURES = {
 RESULTS = {
     "CLs": "studies.cls_result",
     "Calibration": "studies.calibration_result",
+    "Evidence": "studies.evidence",
     "FitResult": "frequentist",
     "HomogeneityResult": "frequentist",
     "Interval": "frequentist",

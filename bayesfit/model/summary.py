@@ -8,7 +8,7 @@ from bayesfit.errors import listed
 from bayesfit.likelihood.channel import BuiltChannel
 from bayesfit.model.built import BuiltModel
 from bayesfit.model.channel import Channel
-from bayesfit.model.parameter import Parameter
+from bayesfit.model.priors import prior_text
 from bayesfit.model.variation import variations_of
 
 _MOST_ROWS = 30
@@ -23,20 +23,6 @@ def formula_text(formula: Any) -> str:
     return (
         text if len(text) <= _LONGEST_FORMULA else f"{text[:_LONGEST_FORMULA]} … ({len(text):,} characters)"
     )
-
-
-def prior_text(parameter: Parameter) -> str:
-    prior = parameter.prior
-    if parameter.fixed:
-        return "fixed"
-    if prior is None:
-        return "the constraint" if parameter.constraint else "flat"
-    if not isinstance(prior, str):
-        op = prior.owner.op
-        arguments = op.dist_params(prior.owner) if hasattr(op, "dist_params") else ()
-        shown = ", ".join(f"{float(item.data):g}" if hasattr(item, "data") else "…" for item in arguments)
-        prior = f"{getattr(op, '_print_name', [type(op).__name__])[0]}({shown})"
-    return prior + " × the constraint" * bool(parameter.constraint)
 
 
 def summary(
@@ -83,14 +69,13 @@ def _parameters(built: BuiltModel) -> list[Block]:
             built.parameters[name],
             built.constraints.get(name, built.parameters[name].constraint),
         )
-        prior = prior_text(parameter)
         rows.append(
             [
                 name,
                 f"{parameter.start:g}",
                 "[{:g}, {:g}]".format(*parameter.bounds),
                 "{:g} ± {:g}".format(*constraint) if constraint else "",
-                "the constraint" if constraint and prior == "flat" else prior,
+                prior_text(parameter, name in built.constraints),
             ]
         )
     blocks: list[Block] = (

@@ -16,7 +16,6 @@ from llvmlite import ir
 from numba import carray
 from numba.core import cgutils, types
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
 from bayesfit.native.jit import inner
 from bayesfit.native.records import Context, Floats, Ints
@@ -33,13 +32,8 @@ _pending = threading.local()
 class Routine(Context):
     """A compiled function bound to its data, which it keeps alive. Valid in one process only."""
 
-    def __init__(self, function: int, *fields: Any, keep: object = None) -> None:
-        if len(fields) == 1 and isinstance(fields[0], tuple):
-            super().__init__(function, fields[0])
-        else:
-            self._alive = [fields]
-            self._words = np.array([function, *map(_word, fields)], dtype=np.int64)
-            self.address = self._words.ctypes.data
+    def __init__(self, function: int, record: Any = None, *, keep: object = None) -> None:
+        super().__init__(function, record)
         self._alive.append(keep)
         self._entry, self._function = function, _PROTOTYPE(function)
 
@@ -74,16 +68,6 @@ def raise_pending() -> None:
     if error is not None:
         _pending.error = None
         raise error
-
-
-def _word(field: "int | NDArray[Any] | Routine") -> int:
-    if isinstance(field, Routine):
-        return field.address
-    if not isinstance(field, np.ndarray):
-        return int(field)
-    if not field.flags.c_contiguous or field.dtype not in (np.float64, np.int64):
-        raise TypeError("A routine takes contiguous arrays of float64 or int64.")
-    return field.ctypes.data
 
 
 def _view(address: int, size: int) -> Floats:

@@ -8,11 +8,11 @@ from bayesfit.native import EntryPoint, inner
 from bayesfit.statistics.base import Statistic, is_possible_count, unpack
 
 # Below this a prediction's inverse square overflows, and an empty bin costs nothing.
-_NOTHING = 1e-140
+NOTHING = 1e-140
 
 
 @inner
-def _shape(x: float, ratio: float) -> float:
+def log_remainder(x: float, ratio: float) -> float:
     """2(x − ln(1 + x))/x², where `ratio` is 1 + x. Near 0 that cancels, so there it is a series in x/(2 + x)."""
     if not abs(x) < 0.3:
         return 2 * (1 - math.log(ratio) / x) / x
@@ -37,20 +37,20 @@ def _poisson(context: int, inputs: int, outputs: int) -> float:
             return np.inf
     value = 0.0
     for i in range(len(counts)):
-        if counts[i] == 0 and sumw[i] < _NOTHING:
-            gradient[0, i] = 2 * q[i] if sumw2[i] < _NOTHING else 0.0
+        if counts[i] == 0 and sumw[i] < NOTHING:
+            gradient[0, i] = 2 * q[i] if sumw2[i] < NOTHING else 0.0
             continue
         inverse_w = 1 / sumw[i]
         n, mu, inverse_k = q[i] * counts[i], q[i] * sumw[i], sumw2[i] * inverse_w * inverse_w
         share = 1 / (1 + mu * inverse_k)
         pull, b = (n - mu) * share, (1 + n * inverse_k) * share  # pull = k(b − 1)
-        shape = _shape(pull * inverse_k, b)
+        shape = log_remainder(pull * inverse_k, b)
         simulation_term = pull * (pull * inverse_k) * shape
         if n == 0:
             data_term = 2 * b * mu
         else:
             excess = -pull / n  # bμ/n − 1
-            data_term = -pull * (excess * _shape(excess, b * mu / n))
+            data_term = -pull * (excess * log_remainder(excess, b * mu / n))
         value += data_term + simulation_term
         gradient[0, i] = 2 * (simulation_term - pull) * inverse_w
         gradient[1, i] = -shape * (pull * inverse_w) ** 2

@@ -13,7 +13,7 @@ from bayesfit.likelihood.channel import Observed
 from bayesfit.likelihood.counts import expected_by_bin
 from bayesfit.likelihood.term import Streams
 from bayesfit.model import BuiltModel
-from bayesfit.model.summary import prior_text
+from bayesfit.model.priors import prior_text
 from bayesfit.native import Floats, Rebuilt
 
 

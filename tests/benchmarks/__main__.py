@@ -4,7 +4,7 @@ import argparse
 import platform
 import sys
 
-from tests.benchmarks import kernels, processes, whole, wide
+from tests.benchmarks import kernels, limits, many_parameters, processes, whole, wide
 
 BENCHMARKS = {
     "gradient": kernels.example2,
@@ -14,6 +14,11 @@ BENCHMARKS = {
     "factors": wide.factors,
     "splines": wide.splines,
     "fit": whole.fit,
+    "many-events": many_parameters.events,
+    "many-factors": many_parameters.template,
+    "atlas": many_parameters.atlas,
+    "limit": limits.cls_limit,
+    "ranking": limits.ranking,
     "templates": whole.templates,
     "sampling": whole.sampling,
     "start": processes.second_fit,

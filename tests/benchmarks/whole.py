@@ -103,7 +103,8 @@ def sampling():
     import pymc as pm
     import pytensor.tensor as pt
 
-    from bayesfit.bayesian.tuning import TARGET_ACCEPT, DenseMass
+    from bayesfit.bayesian.nuts import TARGET_ACCEPT
+    from bayesfit.bayesian.pymc_sampler import DenseMass
 
     example = timing.example2(1e6)
     bf.sample(example.model(), draws=10, tune=10, cores=1, quiet=True)

@@ -1,10 +1,20 @@
-"""The long studies behind the figures in docs/calibration.md: python -m tests.measurements NAME..."""
+"""The long studies behind the figures in the docs: python -m tests.measurements NAME..."""
 
 import argparse
 import time
 
 from bayesfit import progress
-from tests.measurements import bounds, calibration, fits, icecube, statistics, table
+from tests.measurements import (
+    bounds,
+    calibration,
+    correlations,
+    errors,
+    fits,
+    icecube,
+    search,
+    statistics,
+    table,
+)
 
 STUDIES = {
     "fits": fits.report,
@@ -15,6 +25,12 @@ STUDIES = {
     "statistics": statistics.report,
     "thin": statistics.report_thin_bins,
     "bounds": bounds.report,
+    "blind": search.report_blind,
+    "thin-templates": search.report_thin,
+    "scans": search.report_scans,
+    "correlations": correlations.report,
+    "simulation": errors.report_simulation,
+    "asimov": errors.report_asimov,
     "icecube": icecube.report,
     "table": table.report,
 }
