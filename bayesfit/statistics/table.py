@@ -4,12 +4,15 @@ import copyreg
 
 from bayesfit.errors import InputError, suggest
 from bayesfit.statistics.base import Statistic
+from bayesfit.statistics.effective import EFFECTIVE
 from bayesfit.statistics.gaussian import GAUSSIAN
 from bayesfit.statistics.median import ALL_BINS, MEDIAN
 from bayesfit.statistics.pearson import PEARSON
 from bayesfit.statistics.poisson import POISSON
 
-STATISTICS = {statistic.name: statistic for statistic in (MEDIAN, ALL_BINS, PEARSON, POISSON, GAUSSIAN)}
+STATISTICS = {
+    statistic.name: statistic for statistic in (MEDIAN, ALL_BINS, PEARSON, POISSON, GAUSSIAN, EFFECTIVE)
+}
 
 
 def statistic_named(name: str) -> Statistic:
