@@ -1,14 +1,15 @@
 """From a described sample to its fold and its modifiers."""
 
+import copy
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bayesfit.errors import InputError
+from bayesfit.errors import InputError, suggest
 from bayesfit.formulas.expression import ONE, leaves
 from bayesfit.formulas.scope import Scope
 from bayesfit.likelihood.channel import Observed
@@ -22,7 +23,7 @@ from bayesfit.model.variation import Variation, variations_of
 from bayesfit.native import Floats
 from bayesfit.prediction.binning import Binning
 from bayesfit.prediction.channel import Sample
-from bayesfit.prediction.choice import fold_events
+from bayesfit.prediction.choice import fold_events, fold_moving_events
 from bayesfit.prediction.curves import Curve
 from bayesfit.prediction.event_variations import FactorFormulas
 from bayesfit.prediction.exact import ExactFold
@@ -30,6 +31,7 @@ from bayesfit.prediction.fold import Fold
 from bayesfit.prediction.modifiers.morphing import Morphing
 from bayesfit.prediction.modifiers.scale import Scale
 from bayesfit.prediction.modifiers.yields import YieldVariations, yield_curve
+from bayesfit.prediction.reading import Reader
 from bayesfit.prediction.response import ResponseFold
 from bayesfit.prediction.step import Stage
 from bayesfit.prediction.template import TemplateFold
@@ -75,18 +77,40 @@ class Job:
         ]
 
 
+def _reader(sources: ChannelSources, sample: Simulation) -> Reader:
+    """The sample's reader, with its own observables in place of the channel's, which its table may lack."""
+    given, axes = sample.observables or {}, sources.binning.axes
+    for name in (name for name in given if name not in axes):
+        raise InputError(f"In observables: {name!r} is not one of the channel's. {suggest(name, axes)}")
+    others = copy.copy(sources)
+    others.binning = Binning({name: edges for name, edges in axes.items() if name not in given})
+    reader = others.reader(sample.events, sample.select, sample.weight, "weight")
+    observables, scope = (
+        dict(zip(others.binning.axes, reader.observables, strict=True)),
+        sources.scope(reader.table),
+    )
+    observables |= {name: scope.expression(item, f"the observable {name!r}") for name, item in given.items()}
+    return replace(reader, binning=sources.binning, observables=[observables[name] for name in axes])
+
+
 def _simulation(job: Job, sample: Simulation) -> tuple[Fold, list[Stage]]:
     sources, settings = job.sources, job.sources.settings
-    reader = sources.reader(sample.events, sample.select, sample.weight, "weight")
-    # The grid is planned with a margin, since each evaluation is checked against the full tolerance.
-    fold, tally = fold_events(
-        reader,
-        settings.space,
-        compress=settings.compress,
-        tolerance=job.tolerance / 3,
-        executor=settings.executor,
-        variations=job.factor_formulas(sources.scope(reader.table)),
-    )
+    reader = _reader(sources, sample)
+    variations = job.factor_formulas(sources.scope(reader.table))
+    if any(observable.has_parameter for observable in reader.observables):
+        fold, tally = fold_moving_events(
+            reader, settings.space, executor=settings.executor, variations=variations
+        )
+    else:
+        # The grid is planned with a margin, since each evaluation is checked against the full tolerance.
+        fold, tally = fold_events(
+            reader,
+            settings.space,
+            compress=settings.compress,
+            tolerance=job.tolerance / 3,
+            executor=settings.executor,
+            variations=variations,
+        )
     sources.record(job.name, reader.table, tally)
     job.judge_fold(fold)
     return ExactFold(fold) if sample.exact else fold, []

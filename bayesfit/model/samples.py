@@ -32,6 +32,10 @@ class Simulation(Described):
     systematics
         A `Variation` by the name of its nuisance parameter. One that the model's `parameters` lack starts at 0
         with the constraint (0, 1).
+    observables
+        For some of the channel's observables, a formula of columns and parameters that takes its place in this
+        sample, as in `{"m": "k * m"}`. Events then move between bins, and in and out of the range. In `weight` and
+        `select` the columns keep their values.
     exact
         Whether to ignore the sample's statistical error.
 
@@ -48,6 +52,7 @@ class Simulation(Described):
     scale: Formula = "1"
     per_bin: Any = None
     systematics: Mapping[str, Variation] | None = None
+    observables: Mapping[str, Formula] | None = None
     exact: bool = False
 
     def __post_init__(self) -> None:
@@ -55,6 +60,14 @@ class Simulation(Described):
         check_formula(self.scale, "scale")
         if self.select is not None:
             check_formula(self.select, "select")
+        if self.observables is not None:
+            if not isinstance(self.observables, Mapping) or not all(
+                isinstance(k, str) for k in self.observables
+            ):
+                raise InputError("observables maps an observable's name to a formula, as in {'m': 'k * m'}.")
+            for name, formula in self.observables.items():
+                check_formula(formula, f"The observable {name!r}")
+            self._set(observables=dict(self.observables))
         self._set(
             events=own_copy(self.events),
             exact=flag(self.exact, "exact"),

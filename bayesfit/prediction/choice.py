@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from bayesfit.formulas.evaluation import require_row_by_row
-from bayesfit.formulas.expression import Expr
+from bayesfit.formulas.expression import ZERO, Expr
 from bayesfit.native import Floats
 from bayesfit.parameters.space import Space
 from bayesfit.prediction import source as sources
+from bayesfit.prediction.binning import Binning
 from bayesfit.prediction.compressed import Compressed, MomentFold
 from bayesfit.prediction.event_folds import EventFold, PythonFold
 from bayesfit.prediction.event_variations import FactorFormulas, read_variations
@@ -18,6 +19,7 @@ from bayesfit.prediction.events import Events
 from bayesfit.prediction.fold import Fold
 from bayesfit.prediction.grid import plan
 from bayesfit.prediction.interpolation import InterpolatedFold, matrix_terms
+from bayesfit.prediction.moving import MovingFold
 from bayesfit.prediction.reading import Reader, Tally
 from bayesfit.prediction.source import Held, Source, Streamed
 from bayesfit.prediction.weight import Weight, weight_of
@@ -28,6 +30,7 @@ _FEW_EVENTS = 100_000
 _MOST_ENTRIES = 10_000_000
 # With the events at hand, a grid for the neighbourhood of the start is worth having.
 _SHARES_OF_THE_BOX = (1, 0.2)
+_EVERYTHING = np.array([-np.inf, np.inf])
 
 
 def fold_events(
@@ -71,6 +74,31 @@ def fold_events(
         fold = (
             PythonFold(weight, events, whole, varied) if weight.opaque else EventFold(weight, events, varied)
         )
+    return fold, found.tally
+
+
+def fold_moving_events(
+    reader: Reader, space: Space, *, executor: Executor | None, variations: Sequence[FactorFormulas] = ()
+) -> tuple[Fold, Tally]:
+    """The fold for a reader some of whose observables hold parameters."""
+    axes = reader.binning.axes
+    moving = {name: item for name, item in zip(axes, reader.observables, strict=True) if item.has_parameter}
+    # An event may move in from anywhere, so a moving axis cuts nothing.
+    wide = replace(
+        reader,
+        binning=Binning({name: _EVERYTHING if name in moving else edges for name, edges in axes.items()}),
+        observables=[ZERO if item.has_parameter else item for item in reader.observables],
+        extras=[*moving.values(), *(factor for item in variations for factor in item.factors)],
+    )
+    found = sources.survey(wide, [], sources.KEPT_BYTES if reader.table.files else np.inf, executor)
+    events = (
+        Streamed(wide, found.counts).load(weight_of(sum(moving.values(), reader.weight)), executor)
+        if found.pieces is None
+        else Events.joined(found.pieces)
+    )
+    found.pieces = None
+    fold = MovingFold(reader.weight, moving, reader.binning, events, variations, space)
+    found.tally.outside += events.size - int(fold.entries.sum())
     return fold, found.tally
 
 

@@ -46,14 +46,16 @@ class Tiles:
     multiplied by the kernel's column of factors.
     """
 
-    def __init__(self, expressions: Sequence[Expr], events: Events, names: Sequence[str]) -> None:
+    def __init__(
+        self, expressions: Sequence[Expr], events: Events, names: Sequence[str], most_rows: int = MOST_ROWS
+    ) -> None:
         slots = Slots(expressions)
         keys = np.vstack([events.bin_numbers(), slots.picked(events.columns, events.size, names)])
         order = np.lexsort(keys[::-1]) if len(keys) > 1 else np.arange(events.size)
         keys = keys[:, order]
         runs = np.flatnonzero(np.diff(keys, prepend=-1).any(axis=0))
         rank = np.arange(events.size) - np.repeat(runs, np.diff(runs, append=events.size))
-        first = np.flatnonzero(rank % MOST_ROWS == 0)
+        first = np.flatnonzero(rank % most_rows == 0)
         sizes = np.diff(first, append=events.size)
         starts = np.append(0, np.cumsum(-(-sizes // WIDTH) * WIDTH))
         tile = np.repeat(np.arange(len(sizes)), np.diff(starts))

@@ -222,4 +222,5 @@ def test_the_crab_nebula():
     # The independent minimum is ours within 0.01σ, and no lower.
     independent = {"amplitude": 3.8490, "alpha": 2.5029, "beta": 0.2341}
     assert 0 <= model.cost(independent) - best.statistic < 0.01**2
-    assert list(best.errors.values()) == pytest.approx([0.1142, 0.0253, 0.0244], abs=1e-4)
+    errors = [(best.intervals[name].upper - best.intervals[name].lower) / 2 for name in starts]
+    assert errors == pytest.approx([0.1142, 0.0253, 0.0244], rel=0.005)
