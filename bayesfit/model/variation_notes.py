@@ -9,7 +9,7 @@ from bayesfit.native import Floats
 _DOUBTS = {
     "one-sided": (
         "One-sided variations, whose up and down move the sample the same way: {}. Such a parameter can have two "
-        "minima, and its constraint does not mean ±1σ. Check them, or give up alone to make them symmetric."
+        "minima, and its constraint does not mean ±1σ. Check them, or make them symmetric."
     ),
     "large": (
         "Variations far larger than their sample: {}. Is a weight given where a factor is meant, a percentage, or "
