@@ -29,14 +29,20 @@ def chosen(name: Any, choices: Collection[str], what: str) -> str:
 
 
 def several(names: str | Iterable[str] | None, choices: Collection[str]) -> list[str]:
-    """The parameters that were named, or else all."""
+    """The parameters that were named, or else all. A vector's name stands for its elements."""
     if names is not None and not isinstance(names, Iterable):
         raise InputError(f"parameters is a list of names, not {names!r}.")
     asked = choices if names is None else [names] if isinstance(names, str) else names
-    found = list(dict.fromkeys(chosen(name, choices, "parameter") for name in asked))
+    found = list(dict.fromkeys(element for name in asked for element in _elements(name, choices)))
     if not found:
         raise InputError("There are no parameters to draw.")
     return found
+
+
+def _elements(name: Any, choices: Collection[str]) -> list[str]:
+    is_vector = isinstance(name, str) and name not in choices
+    elements = [item for item in choices if item.startswith(f"{name}[")] if is_vector else []
+    return elements or [chosen(name, choices, "parameter")]
 
 
 def levels_of(cl: float | Sequence[float]) -> list[float]:

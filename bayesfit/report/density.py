@@ -1,14 +1,18 @@
-"""A smooth density from draws, in one or two dimensions, that stays right at a bound."""
+"""A smooth density from draws, in one or two dimensions, that stays right at a bound and keeps modes apart."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from bayesfit.bayesian.regions import credible_segments
 from bayesfit.native import Floats
 
 _NODES = {1: 401, 2: 121}
 _FEWEST_DRAWS = 20
+_MOST_MODES, _MODES_LEVEL = 8, 0.95
+_MOST_NODES = {1: 4000, 2: 400}
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,52 @@ class Density:
 
 
 def density_of(points: Floats, supports: Sequence[tuple[float, float]]) -> Density | None:
-    """A Gaussian kernel estimate from a row of draws per dimension; None if too few of them differ."""
+    """A kernel estimate from a row of draws per dimension; None if too few of them differ.
+
+    Each mode is smoothed by its own width, so that a narrow one stays narrow beside a distant or a wide one.
+    """
+    from scipy.interpolate import RegularGridInterpolator
+
+    modes = _modes(points)
+    parts = [(own, found) for own in modes if (found := _of_one_mode(points[:, own], supports))]
+    if len(parts) < 2:
+        return _of_one_mode(points, supports)
+    stride = -(-len(parts) * _NODES[len(points)] // _MOST_NODES[len(points)])
+    axes = [
+        np.unique([node for _, part in parts for node in (*part.axes[k][::stride], part.axes[k][-1])])
+        for k in range(len(points))
+    ]
+    nodes, values = (
+        np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1),
+        np.zeros([len(axis) for axis in axes]),
+    )
+    for own, part in parts:
+        volume: Any = part.values
+        for axis in reversed(part.axes):
+            volume = np.trapezoid(volume, axis)
+        values += RegularGridInterpolator(
+            part.axes, part.values * own.mean() / volume, bounds_error=False, fill_value=0
+        )(nodes)
+    values /= values.max()
+    return Density(
+        axes, values, RegularGridInterpolator(axes, values, bounds_error=False, fill_value=0)(points.T)
+    )
+
+
+def _modes(points: Floats) -> list[np.ndarray]:
+    """For each mode, which draws belong to it. The lightest ones count as one."""
+    if points.shape[1] < _FEWEST_DRAWS:
+        return []
+    cells = []
+    for row in points:
+        pieces = np.array(credible_segments(row, _MODES_LEVEL))
+        cells.append(np.searchsorted((pieces[1:, 0] + pieces[:-1, 1]) / 2, row))
+    _, mode, sizes = np.unique(cells, axis=1, return_inverse=True, return_counts=True)
+    rank = np.minimum(np.argsort(np.argsort(-sizes, kind="stable")), _MOST_MODES - 1)[mode.ravel()]
+    return [rank == number for number in range(rank.max() + 1)] if rank.any() else []
+
+
+def _of_one_mode(points: Floats, supports: Sequence[tuple[float, float]]) -> Density | None:
     from scipy import ndimage, signal
 
     distinct = min(len(np.unique(row)) for row in points)
@@ -45,10 +94,10 @@ def density_of(points: Floats, supports: Sequence[tuple[float, float]]) -> Densi
     steps = np.array([axis[1] - axis[0] for axis in axes])
     if not (steps > 0).all():
         return None
-    places = (points - np.array([axis[:1] for axis in axes])) / steps[:, None]
+    positions = (points - np.array([axis[:1] for axis in axes])) / steps[:, None]
     # Nodes lie on the bounds themselves, so that regions reach them. The outermost cells are half cells.
     cells = np.concatenate([[0], np.arange(_NODES[dimensions] - 1) + 0.5, [_NODES[dimensions] - 1 + 1e-6]])
-    counts = np.histogramdd(places.T, [cells] * dimensions)[0]
+    counts = np.histogramdd(positions.T, [cells] * dimensions)[0]
     areas = np.diff(cells) if dimensions == 1 else np.outer(np.diff(cells), np.diff(cells))
     kernel = _kernel(np.atleast_2d(np.corrcoef(points)) * np.outer(widths / steps, widths / steps))
     inside = signal.fftconvolve(areas, kernel, mode="same")
@@ -60,7 +109,7 @@ def density_of(points: Floats, supports: Sequence[tuple[float, float]]) -> Densi
     rough = smoothed(counts)
     values = rough * smoothed(np.divide(counts, rough, out=np.zeros(counts.shape), where=counts > 0))
     values /= values.max()
-    return Density(axes, values, ndimage.map_coordinates(values, places, order=1, mode="constant"))
+    return Density(axes, values, ndimage.map_coordinates(values, positions, order=1, mode="constant"))
 
 
 def _kernel(covariance: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """The measured histogram against the fit, and against replicated data."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,15 +9,46 @@ from scipy import special
 
 from bayesfit.errors import InputError, suggest
 from bayesfit.frequentist import FitResult
-from bayesfit.model import Model, built_of
+from bayesfit.model import BuiltModel, Model, built_of
 from bayesfit.native import Floats
 from bayesfit.report import style
 from bayesfit.report.arguments import chosen, levels_of, vector_of
 from bayesfit.report.posterior import replicas_of
+from bayesfit.report.style import Entry
+from bayesfit.report.uncertainty import covariance_variances
 from bayesfit.report.views import View, view_of
 from bayesfit.statistics.distribution import ONE_SIGMA
 
-Entry = tuple[Any, str]
+_MOST_LAYERS = 8
+
+
+class Stack(NamedTuple):
+    """A channel's expected data along a view, as heights."""
+
+    samples: Floats
+    """A row for each."""
+    total: Floats
+    """With the shift that an absolute covariance's parameters add."""
+    noise: Floats
+    """The simulation's error."""
+
+    @property
+    def is_negative(self) -> bool:
+        return bool((self.samples < 0).any() or (self.total < 0).any())
+
+
+def stack_of(view: View, vector: Floats) -> Stack:
+    channel = view.channel
+    shares, (sumw, sumw2) = channel.prediction.by_sample(vector), view.regrouped.predicted(vector)
+    with np.errstate(all="ignore"):
+        factor = channel.normalisation(sumw)
+    if not (np.isfinite(shares[:, :, channel.target >= 0]).all() and 0 < factor < np.inf):
+        raise InputError(
+            f"The prediction for channel {channel.name!r} is not finite and positive at these values."
+        )
+    unit = factor / view.widths
+    samples = np.array([unit * view.sums(share[0]) for share in shares])
+    return Stack(samples, unit * sumw[: view.size], unit * np.sqrt(np.maximum(sumw2[: view.size], 0)))
 
 
 def data_and_fit(
@@ -33,7 +64,8 @@ def data_and_fit(
 
     The prediction is normalised to the data unless the statistic measures yields. Negative shares hang
     below zero. Merged bins show their mean, and bins that are left out of the fit stay blank. Counts have
-    Poisson (Garwood) error bars, and weighted data the root of their sum of squared weights.
+    Poisson (Garwood) error bars, and weighted data the root of their sum of squared weights. Under
+    `gaussian`, the band and the residuals hold the covariances too.
 
     Parameters
     ----------
@@ -64,32 +96,21 @@ def data_and_fit(
     """
     built = built_of(model)
     own, vector = built.channels[chosen(channel, built.channels, "channel")], vector_of(built, fit)
-    view, shares = view_of(own, observable, at), own.prediction.by_sample(vector)
-    with np.errstate(all="ignore"):
-        factor = own.normalisation(own.grouped(shares[:, 0].sum(axis=0)))
-    if not (np.isfinite(shares[:, :, own.target >= 0]).all() and 0 < factor < np.inf):
-        raise InputError(
-            f"The prediction for channel {own.name!r} is not finite and positive at these values."
-        )
-    heights = np.array([factor * view.sums(share[0]) / view.widths for share in shares])
-    error = factor * np.sqrt(np.maximum(view.sums(shares[:, 1].sum(axis=0)), 0)) / view.widths
-
-    found = style.panels(axes)
-    top, edges, total = found[0], view.axis.edges, heights.sum(axis=0)
-    stacked = _stack(top, view, [sample.name for sample in own.prediction.samples], heights)
-    line = top.stairs(view.steps(total), edges, baseline=None, color=style.FIT, lw=1.2, gid="prediction")
-    entries = [_data(top, view), (line, "fit" if isinstance(fit, FitResult) else "prediction"), *stacked]
-    if error.any():
-        band = fill(top, view, total - error, total + error, "simulation error", facecolor="none")
-        band.set(hatch="//////", edgecolor=style.GREY)
-        entries.append((band, "simulation error"))
+    view = view_of(own, observable, at)
+    stack, found, fitted = stack_of(view, vector), style.panels(axes), isinstance(fit, FitResult)
+    entries = draw_stack(found[0], built, view, stack, "fit" if fitted else "prediction")
+    systematic = covariance_variances(built, view.regrouped, vector)[: view.size] / view.widths**2
+    if (error := np.sqrt(np.maximum(stack.noise**2 + systematic, 0))).any():
+        sources = {"simulation error": stack.noise.any(), "covariances": systematic.any()}
+        name = " and ".join(source for source, present in sources.items() if present)
+        entries.append(error_band(found[0], view, stack.total, error, name))
     for bottom in found[1:]:
         residuals = view.residuals(built, vector)
         bottom.axhspan(-2, 2, color=style.PALE, alpha=0.5, lw=0)
         bottom.axhspan(-1, 1, color=style.PALE, lw=0)
         fill(bottom, view, np.zeros(view.size), residuals, "residuals", facecolor=style.GREY)
         _deviations(bottom, residuals, "residual / σ")
-    _finish(found, view, entries, len(built.channels) > 1, negative=bool((heights < 0).any()))
+    finish(found, built, view, entries, negative=stack.is_negative)
     return found
 
 
@@ -150,12 +171,19 @@ def predictive(
             band = fill(ax, view, low, high, f"band {name}", facecolor=colour)
         entries.insert(0, (band, name))
     line = found[0].stairs(view.steps(median), view.axis.edges, baseline=None, color=style.POSTERIOR)
-    entries = [_data(found[0], view, bars=False), (line, "median"), *entries]
+    entries = [draw_data(found[0], built, view, bars=False), (line, "median"), *entries]
     for bottom in found[1:]:
         gaps = (view.sums(own.data.values) / view.widths - median) / spread
         bottom.plot(view.axis.middle(*view.spans), gaps, "o", color=style.INK, ms=_marker(view), gid="data")
         _deviations(bottom, gaps, "deviation / σ")
-    _finish(found, view, entries, len(built.channels) > 1, negative=False, subject=f"{kind} predictive")
+    finish(
+        found,
+        built,
+        view,
+        entries,
+        negative=bool((np.quantile(replicas, (1 - levels[-1]) / 2, axis=0) < 0).any()),
+        subject=f"{kind} predictive",
+    )
     return found
 
 
@@ -167,21 +195,49 @@ def fill(ax: Axes, view: View, low: Floats, high: Floats, name: str, **look: Any
     return ax.fill_between(edges, sides[0], sides[1], where=~np.repeat(gaps, 2), lw=0, gid=name, **look)
 
 
-def _stack(ax: Axes, view: View, names: list[str], heights: Floats) -> list[Entry]:
-    above, below = np.maximum(heights, 0), np.minimum(heights, 0)
-    layers = [(name, above[i], below[i]) for i, name in enumerate(names)]
-    if len(layers) > len(style.SAMPLES):
-        order = np.argsort(-np.abs(heights).sum(axis=1), kind="stable")
-        large, small = np.split(order, [len(style.SAMPLES) - 1])
-        others = (f"{len(small)} others", above[small].sum(axis=0), below[small].sum(axis=0))
-        layers = [*(layers[i] for i in sorted(large)), others]
+def error_band(ax: Axes, view: View, centre: Floats, error: Floats, name: str) -> Entry:
+    band = fill(ax, view, centre - error, centre + error, name, facecolor="none", zorder=2)
+    band.set(hatch="//////", edgecolor=style.HATCH)
+    return band, name
+
+
+def draw_stack(
+    ax: Axes, built: BuiltModel, view: View, stack: Stack, name: str, beside: Sequence[Stack] = ()
+) -> list[Entry]:
+    """The data, the samples, and their total under this name. Stacks `beside` it show the same samples."""
+    sizes = np.abs([item.samples for item in beside or [stack]]).sum(axis=(0, 2))
+    samples = _layers(ax, built, view, stack.samples, sizes)
+    line = ax.stairs(
+        view.steps(stack.total),
+        view.axis.edges,
+        baseline=None,
+        color=style.FIT,
+        lw=1.2,
+        zorder=3,
+        gid="prediction",
+    )
+    return [draw_data(ax, built, view), (line, name), *samples]
+
+
+def _layers(ax: Axes, built: BuiltModel, view: View, heights: Floats, sizes: Floats) -> list[Entry]:
+    """Of many samples, those with the largest `sizes` are drawn by themselves."""
+    names = [sample.name for sample in view.channel.prediction.samples]
+    everywhere = list(dict.fromkeys(sample.name for sample in built.samples))
+    order = np.argsort(-sizes, kind="stable")
+    large, small = np.split(order, [len(names) if len(names) <= len(style.SAMPLES) else _MOST_LAYERS])
+    large.sort()
+    # A sample has one colour in all channels, if there are enough.
+    coloured = everywhere if len(everywhere) <= len(style.SAMPLES) else [names[i] for i in large]
+    layers = [(names[i], [i], style.SAMPLES[coloured.index(names[i])]) for i in large]
+    layers += [(f"{len(small)} others", list(small), style.OTHERS)] if len(small) else []
     entries, roof, floor = [], np.zeros(view.size), np.zeros(view.size)
-    for (name, up, down), colour in zip(layers, style.SAMPLES, strict=False):
+    for name, rows, colour in layers:
+        up, down = np.maximum(heights[rows], 0).sum(axis=0), np.minimum(heights[rows], 0).sum(axis=0)
         area = fill(ax, view, roof, roof + up, f"sample {style.safe(name)}", facecolor=colour)
         if down.any():
             fill(ax, view, floor + down, floor, f"negative {style.safe(name)}", facecolor=colour)
         roof, floor = roof + up, floor + down
-        entries.append((area, style.safe(name)))
+        entries.append((area, style.safe(name, 28)))
     return entries
 
 
@@ -196,14 +252,27 @@ def count_errors(counts: Floats) -> Floats:
     return np.array([counts - low, special.gammaincinv(counts + 1, 1 - tail) - counts])
 
 
-def _data(ax: Axes, view: View, *, bars: bool = True) -> Entry:
-    data, x = view.channel.data, view.axis.middle(*view.spans)
-    counts = view.sums(data.values)
-    errors = np.sqrt(view.sums(data.variances)) if data.weighted else count_errors(counts)
+def measured(view: View) -> tuple[Floats, Floats]:
+    """The data's heights, and two rows of distances to the ends of their error bars."""
+    data, counts = view.channel.data, view.sums(view.channel.data.values)
+    if view.channel.comparison.counting == "none":  # their error is part of a covariance
+        errors = np.zeros((2, view.size))
+    elif data.weighted or (counts < 0).any():
+        errors = np.tile(np.sqrt(np.abs(view.sums(data.variances))), (2, 1))
+    else:
+        errors = count_errors(counts)
+    return counts / view.widths, errors / view.widths
+
+
+def draw_data(
+    ax: Axes, built: BuiltModel, view: View, *, bars: bool = True, origin: Any = 0.0, unit: Any = 1.0
+) -> Entry:
+    """The data, as distances from `origin` in `unit`."""
+    (heights, errors), x = measured(view), view.axis.middle(*view.spans)
     points = ax.errorbar(
         x,
-        counts / view.widths,
-        yerr=errors / view.widths if bars else None,
+        (heights - origin) / unit,
+        yerr=errors / unit if bars and errors.any() else None,
         xerr=np.abs(view.spans - x) if view.merged or not view.axis.even else None,
         fmt="o",
         color=style.INK,
@@ -212,7 +281,12 @@ def _data(ax: Axes, view: View, *, bars: bool = True) -> Entry:
         zorder=4,
     )
     points.lines[0].set_gid("data")
-    return points, "weighted data" if data.weighted else "data"
+    return points, "Asimov data" if built.is_asimov else "weighted data" if _has_weights(view) else "data"
+
+
+def _has_weights(view: View) -> bool:
+    """Under `gaussian`, data with errors of their own need not be weighted events."""
+    return view.channel.data.weighted and view.channel.needs_positive
 
 
 def _deviations(ax: Axes, values: Floats, label: str) -> None:
@@ -223,9 +297,16 @@ def _deviations(ax: Axes, values: Floats, label: str) -> None:
         ax.set_yticks([-2, 0, 2])
 
 
-def _finish(
-    found: np.ndarray, view: View, entries: list[Entry], named: bool, *, negative: bool, subject: str = ""
+def finish(
+    found: np.ndarray,
+    built: BuiltModel,
+    view: View,
+    entries: list[Entry],
+    *,
+    negative: bool,
+    subject: str = "",
 ) -> None:
+    """Axes, labels and the legend. `negative` says whether anything but the data lies below zero."""
     top, edges = found[0], view.axis.edges
     if (view.of_step < 0).any():
         for ax in found:
@@ -242,12 +323,12 @@ def _finish(
         entries = [*entries, (gaps, "not fitted")]
     for ax in found:
         view.axis.apply(ax)
-    if negative:
+    if negative or (view.sums(view.channel.data.values) < 0).any():
         top.axhline(0, color=style.INK, lw=0.6)
     else:
         top.set_ylim(bottom=0)
-    top.set_ylabel(view.axis.unit("sum of weights" if view.channel.data.weighted else "events"))
+    top.set_ylabel(view.axis.unit("sum of weights" if _has_weights(view) else "events"))
     top.tick_params(labelbottom=len(found) == 1)
     found[-1].set_xlabel(style.safe(view.axis.name))
-    words = [style.safe(view.channel.name) * named, subject, view.title]
-    style.legend(top, entries, "; ".join(word for word in words if word))
+    name = style.safe(view.channel.name) if len(built.channels) > 1 else ""
+    style.legend(top, entries, style.title(name, subject, view.title, expected=built.is_asimov))

@@ -16,11 +16,14 @@ from bayesfit.files import PathLike, written_whole
 from bayesfit.frequentist import FitResult, HomogeneityResult
 from bayesfit.frequentist.scanning import Scan
 from bayesfit.model import Channel, Model, Template
-from bayesfit.report import histograms, regions, toys
+from bayesfit.report import histograms, regions, review, toys
 from bayesfit.report.arguments import require
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from bayesfit.studies.calibration_result import Calibration
+    from bayesfit.studies.cls_result import UpperLimit
     from bayesfit.studies.reproduction import ExampleFit
 
 # Without dates, the same figure gives the same bytes.
@@ -61,10 +64,28 @@ def write_scan(path: PathLike, scan: Scan, trace: Any = None) -> None:
         (regions.profile if len(scan.axes) == 1 else regions.contours)(scan, trace, drawn.subplots())
 
 
+def write_limit(path: PathLike, limit: "UpperLimit") -> None:
+    with _written(path, (6, 4.4)) as drawn:
+        review.cls(limit, ax=drawn.subplots())
+
+
+def write_impacts(path: PathLike, ranking: "pd.DataFrame", parts: "pd.DataFrame") -> None:
+    """The ranking beside the breakdown, or that alone if there is nothing to rank."""
+    width, height = review.ranking_size(max(len(ranking), min(len(parts), 16)))
+    with _written(path, (1.85 * width if len(ranking) else width, height)) as drawn:
+        if len(ranking):
+            left, right = drawn.subfigures(1, 2, squeeze=False, width_ratios=(1.2, 1))[0]
+            review.impacts(ranking, ax=left.subplots())
+            review.breakdown(parts, ax=right.subplots())
+        else:
+            review.breakdown(parts, ax=drawn.subplots())
+
+
 def write_calibration(path: PathLike, calibration: "Calibration") -> None:
     """For each parameter the coverage, the pulls and any ranks; then the toys' p-values."""
     toys.require_toys(calibration)
-    names, tested = calibration.names[:_MOST_CALIBRATED], not math.isnan(calibration.size)
+    order = [name for name in calibration.table.index if name in calibration.names]
+    names, tested = order[:_MOST_CALIBRATED], not math.isnan(calibration.size)
     each = 2 + calibration.sampled
     count = each * len(names) + tested
     if not count:

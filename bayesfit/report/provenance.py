@@ -12,7 +12,7 @@ from bayesfit.inputs import decode_text
 from bayesfit.model import Model, input_files
 from bayesfit.version import __version__
 
-_PACKAGES = ("numpy", "scipy", "numba", "iminuit", "pymc", "pytensor", "arviz", "matplotlib")
+_PACKAGES = ("numpy", "scipy", "numba", "iminuit", "nutpie", "pymc", "pytensor", "arviz", "matplotlib")
 _CHANNELS = re.compile(r"""^[ \t]*\[?[ \t]*["']?channels["']?[ \t]*[.=\]]""", re.MULTILINE)
 _LARGEST_TEXT = 2_000_000
 
@@ -35,11 +35,14 @@ def analysis_file(model: Model) -> tuple[Path, str] | None:
     return None
 
 
-def inputs(model: Model, folder: Path | None) -> list[tuple[str, str, str]]:
+def inputs(model: Model, folder: Path | None, *, digests: bool) -> list[tuple[str, str, str]]:
     """Each file's name, as seen from `folder` if it lies there, with its size and SHA-256."""
     rows = []
     for file in input_files(model):
         name = str(file.relative_to(folder) if folder and file.is_relative_to(folder) else file)
+        if not digests:
+            rows.append((name, "", ""))
+            continue
         try:
             with file.open("rb") as stream:
                 rows.append(

@@ -1,26 +1,27 @@
 """Confidence regions from scans, and credible regions from draws."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import cycle, product
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
+from bayesfit.bayesian.regions import credible_segments
 from bayesfit.errors import InputError
 from bayesfit.frequentist import FitResult
 from bayesfit.frequentist.scanning import Scan
 from bayesfit.report import style
 from bayesfit.report.arguments import levels_of, require, several
 from bayesfit.report.posterior import Draws
+from bayesfit.report.style import Entry
 from bayesfit.statistics.distribution import ONE_SIGMA
 
-Entry = tuple[Any, str]
-
-_MOST_IN_A_CORNER = 12
+_MOST_IN_A_CORNER, _LEADING_IN_A_CORNER = 12, 6
 _BEST: dict[str, Any] = {"marker": "P", "ms": 7, "mew": 0.6, "mec": "white", "color": style.FIT, "ls": ""}
 
 
@@ -29,7 +30,8 @@ def profile(scan: Scan, trace: Any = None, ax: Axes | None = None) -> Axes:
 
     Alone it is the cost's rise above the minimum. With a trace it is the likelihood ratio exp(−rise/2),
     over the posterior density scaled to the same peak, whose credible regions are shaded. Either way, a
-    confidence interval ends where the profile crosses the line of its level.
+    confidence interval ends where the profile crosses the line of its level. A range over decades gets a
+    logarithmic axis, and the density is then per decade.
 
     Parameters
     ----------
@@ -49,7 +51,8 @@ def profile(scan: Scan, trace: Any = None, ax: Axes | None = None) -> Axes:
     """
     (name,), draws = _scanned(scan, 1, trace)
     ax, x, levels = style.one_axes(ax), scan.axes[name], sorted(scan.levels)
-    entries = [] if draws is None else marginal(ax, draws, name, levels)
+    logarithmic = _logarithmic(scan, draws)
+    entries = [] if draws is None else marginal(ax, draws, name, levels, logarithmic)
 
     def height(rise: Any) -> Any:
         return rise if draws is None else np.exp(-rise / 2)
@@ -67,12 +70,15 @@ def profile(scan: Scan, trace: Any = None, ax: Axes | None = None) -> Axes:
         words = f"{style.level_text(level)} CL"
         ax.annotate(words, (1, y), (-3, 2), ha="right", color=style.FIT, fontsize="small", **place_at)
     if draws is None:
-        ax.set(xlim=(x[0], x[-1]), ylim=(0, 1.6 * max(scan.levels.values(), default=4)))
+        low, high = x[[0, -1]]
+        ax.set(ylim=(0, 1.6 * max(scan.levels.values(), default=4)))
         ax.set_ylabel("rise of the cost, Δχ²")
     else:
         low, high = _extent(draws, name, x)
-        ax.set(xlim=(low, high), ylim=(0, 1.06), ylabel="relative to the peak")
-    ax.set_xlabel(style.safe(scan.labels[name]))
+        ax.set(ylim=(0, 1.06), ylabel="relative to the peak")
+    if logarithmic:
+        style.logarithmic(ax.xaxis, low, high)
+    ax.set(xlim=(low, high), xlabel=style.safe(scan.labels[name]))
     style.legend(ax, [(line, "profile" if draws is None else "profile likelihood"), *entries], _doubt(scan))
     return ax
 
@@ -81,7 +87,8 @@ def contours(scan: Scan, trace: Any = None, ax: Axes | None = None) -> Axes:
     """Confidence contours of two parameters, over the posterior's credible regions at the same levels.
 
     Each credible region is the one of highest density that holds its share of the draws. It reaches a
-    bound against which the posterior is piled, and never crosses one.
+    bound against which the posterior is piled, and never crosses one. A range over decades gets a logarithmic
+    axis, and the density is then per decade.
 
     Parameters
     ----------
@@ -101,7 +108,8 @@ def contours(scan: Scan, trace: Any = None, ax: Axes | None = None) -> Axes:
     """
     names, draws = _scanned(scan, 2, trace)
     ax, levels, entries = style.one_axes(ax, style.TALL), sorted(scan.levels), list[Entry]()
-    credible = [] if draws is None else joint(ax, draws, names, levels)
+    logarithmic = _logarithmic(scan, draws)
+    credible = [] if draws is None else joint(ax, draws, names, levels, logarithmic)
     # The root of a parabola is straight, so that contours fall right between the nodes of a coarse grid.
     root = np.sqrt(np.clip(np.nan_to_num(scan.rise, nan=np.inf), 0, 1e4)).T
     for level, dashes in zip(levels, cycle(style.DASHES)):
@@ -119,6 +127,9 @@ def contours(scan: Scan, trace: Any = None, ax: Axes | None = None) -> Axes:
     inside = all(low <= x <= high for x, (low, high) in zip(best, spans, strict=True))
     (marker,) = ax.plot(*best, **_BEST, clip_on=not inside, zorder=5, gid="best fit")
     labels = [style.safe(scan.labels[name]) for name in names]
+    for name, axis, span in zip(names, (ax.xaxis, ax.yaxis), spans, strict=True):
+        if name in logarithmic:
+            style.logarithmic(axis, *span)
     ax.set(xlim=spans[0], ylim=spans[1], xlabel=labels[0], ylabel=labels[1])
     style.legend(ax, [*entries, *credible, (marker, "best fit")], _doubt(scan))
     return ax
@@ -141,7 +152,8 @@ def corner(
     fit
         Adds the best fit, and on the diagonal the confidence intervals.
     parameters
-        Which to draw, at most 12. By default all, derived quantities too.
+        Which to draw, at most 12. By default all, derived quantities too; or of more than 12, the first six
+        without a constraint.
     cl
         The share of the draws that a region holds; one or several. For a pair it is the joint share.
     axes
@@ -163,6 +175,9 @@ def corner(
     if fit is not None:
         require(fit, FitResult, "fit")
     names = several(parameters, draws.chains)
+    if parameters is None and len(names) > _MOST_IN_A_CORNER:
+        names = ([name for name in names if name not in draws.constrained] or names)[:_LEADING_IN_A_CORNER]
+    logarithmic = [name for name in names if draws.spans_decades(name)]
     if (n := len(names)) > _MOST_IN_A_CORNER:
         raise InputError(f"A corner plot takes up to {_MOST_IN_A_CORNER} parameters, not {n}. Name some.")
     if axes is None:
@@ -171,7 +186,8 @@ def corner(
     best = {} if fit is None else fit.values | fit.derived
     spans, entries = [], list[Entry]()
     for i, name in enumerate(names):
-        entries = marginal(grid[i, i], draws, name, levels) + fit_marks(grid[i, i], fit, name)
+        own = marginal(grid[i, i], draws, name, levels, logarithmic) + fit_marks(grid[i, i], fit, name)
+        entries = max(entries, own, key=len)
         grid[i, i].set_yticks([])
         spans.append(grid[i, i].get_xlim())
     for i, j in product(range(n), repeat=2):
@@ -180,25 +196,42 @@ def corner(
             ax.set_axis_off()
             continue
         if j < i:
-            joint(ax, draws, [names[j], names[i]], levels)
+            joint(ax, draws, [names[j], names[i]], levels, logarithmic)
             if names[i] in best and names[j] in best:
                 ax.plot(best[names[j]], best[names[i]], **_BEST, clip_on=False, zorder=5, gid="best fit")
+            _few_ticks(ax.yaxis, spans[i], names[i] in logarithmic)
             ax.set_ylim(spans[i])
-            ax.yaxis.set_major_locator(MaxNLocator(4))
+        if n > 1:
+            _few_ticks(ax.xaxis, spans[j], names[j] in logarithmic)
         ax.set_xlim(spans[j])
-        ax.xaxis.set_major_locator(MaxNLocator(4 if n > 1 else "auto"))
         ax.tick_params(labelbottom=i == n - 1, labelleft=j == 0, labelsize="small")
         ax.tick_params(axis="x", labelrotation=45 * (n > 2))
-        ax.set_xlabel(style.safe(draws.labels.get(names[j], names[j])) if i == n - 1 else "")
-        ax.set_ylabel(style.safe(draws.labels.get(names[i], names[i])) if j == 0 < i else "")
+        ax.set_xlabel(
+            style.safe(draws.labels.get(names[j], names[j]), 48 if n < 3 else 18) if i == n - 1 else ""
+        )
+        ax.set_ylabel(
+            style.safe(draws.labels.get(names[i], names[i]), 48 if n < 3 else 18) if j == 0 < i else ""
+        )
     if n == 1:
-        style.legend(grid[0, 0], entries)
+        style.legend(grid[0, 0], entries, style.title(expected=draws.expected))
     else:
         box = grid[0, -1].legend(
-            *zip(*entries, strict=True), loc="upper right", frameon=False, fontsize="small"
+            *zip(*entries, strict=True),
+            loc="upper right",
+            frameon=False,
+            fontsize="small",
+            title=style.title(expected=draws.expected) or None,
+            title_fontsize="small",
         )
         box.set_in_layout(False)
     return grid
+
+
+def _few_ticks(axis: Axis, span: tuple[float, float], logarithmic: bool) -> None:
+    if logarithmic:
+        style.logarithmic(axis, *span)
+    steps = (1,) if span[1] > 100 * span[0] else (1, 3)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=5) if logarithmic else MaxNLocator(4))
 
 
 def corner_size(count: int) -> tuple[float, float]:
@@ -206,26 +239,34 @@ def corner_size(count: int) -> tuple[float, float]:
     return style.SIZE if count == 1 else (side, side)
 
 
-def marginal(ax: Axes, draws: Draws, name: str, levels: list[float]) -> list[Entry]:
-    """One parameter's density, with a peak of one, and its credible regions."""
-    density = draws.density([name])
+def marginal(
+    ax: Axes, draws: Draws, name: str, levels: list[float], logarithmic: Collection[str]
+) -> list[Entry]:
+    """One parameter's density, with a peak of one, and its credible regions as the tables give them."""
+    density, (values,) = draws.density([name], logarithmic), draws.points([name])
     ax.set_ylim(0, 1.06)
     if density is None:
-        values = np.unique(draws.points([name]))
-        return [(ax.vlines(values, 0, 1, color=style.POSTERIOR, lw=0.8), "draws (too few differ)")]
+        return [(ax.vlines(np.unique(values), 0, 1, color=style.POSTERIOR, lw=0.8), "draws (too few differ)")]
     (x,), y, entries = density.axes, density.values, list[Entry]()
     for rank, level in reversed(list(enumerate(levels))):
         words, colour = f"{style.level_text(level)} credible", style.shade(rank, len(levels))
-        area = ax.fill_between(x, y, where=y >= density.height(level), color=colour, lw=0, gid=words)
+        ends = np.clip(credible_segments(values, level), x[0], x[-1])
+        nodes = np.union1d(x, ends)
+        inside = ((ends[:, :1] <= nodes) & (nodes <= ends[:, 1:])).any(axis=0)
+        area = ax.fill_between(nodes, np.interp(nodes, x, y), where=inside, color=colour, lw=0, gid=words)
         entries.insert(0, (area, words))
     (line,) = ax.plot(x, y, color=style.POSTERIOR, lw=1.2, gid="posterior")
+    if name in logarithmic:
+        style.logarithmic(ax.xaxis, x[0], x[-1])
     ax.set_xlim(x[0], x[-1])
-    return [(line, "posterior"), *entries]
+    return [(line, "posterior per decade" if name in logarithmic else "posterior"), *entries]
 
 
-def joint(ax: Axes, draws: Draws, names: list[str], levels: list[float]) -> list[Entry]:
+def joint(
+    ax: Axes, draws: Draws, names: list[str], levels: list[float], logarithmic: Collection[str]
+) -> list[Entry]:
     """Two parameters' credible regions."""
-    density, entries = draws.density(names), list[Entry]()
+    density, entries = draws.density(names, logarithmic), list[Entry]()
     if density is None:
         (dots,) = ax.plot(*np.unique(draws.points(names), axis=1), ".", color=style.POSTERIOR, ms=3)
         return [(dots, "draws (too few differ)")]
@@ -242,14 +283,15 @@ def fit_marks(ax: Axes, fit: FitResult | None, name: str) -> list[Entry]:
     """The best fit and its confidence interval, across a marginal posterior."""
     if fit is None or (best := (fit.values | fit.derived).get(name)) is None:
         return []
-    interval, (low, high) = fit.intervals.get(name), ax.get_xlim()
-    ends = [interval.lower, interval.upper] if interval else []
-    shown = [x for x in (low, high, best, *ends) if np.isfinite(x)]
+    interval, floor = fit.intervals.get(name), 0 if ax.get_xscale() == "log" else -np.inf
+    segments = np.reshape(interval.segments if interval else [], (-1, 2))
+    shown = [x for x in (*ax.get_xlim(), best, *segments.ravel()) if floor < x < np.inf]
     ax.set_xlim(min(shown), max(shown))
-    (marker,) = ax.plot(best, 0.3, **_BEST, clip_on=False, zorder=5, gid="best fit")
-    if not ends:
+    (marker,) = ax.plot(max(best, min(shown)), 0.3, **_BEST, clip_on=False, zorder=5, gid="best fit")
+    if not interval:
         return [(marker, "best fit")]
-    (bar,) = ax.plot(np.clip(ends, *ax.get_xlim()), [0.3, 0.3], color=style.FIT, lw=1.8, gid="confidence")
+    ends = style.broken(np.clip(segments, *ax.get_xlim()))
+    (bar,) = ax.plot(ends, np.full(len(ends), 0.3), color=style.FIT, lw=1.8, gid="confidence")
     return [(marker, "best fit"), (bar, f"{style.level_text(fit.cl)} confidence")]
 
 
@@ -272,4 +314,12 @@ def _extent(draws: Draws, name: str, axis: np.ndarray) -> tuple[float, float]:
 
 
 def _doubt(scan: Scan) -> str:
-    return "" if scan.valid else "INVALID FIT"
+    return style.title(invalid=not scan.valid, expected=scan.expected)
+
+
+def _logarithmic(scan: Scan, draws: Draws | None) -> list[str]:
+    """The axes over decades, in the scan or in the draws, on which all that is drawn is positive."""
+    if draws is None:
+        return list(scan.logarithmic)
+    positive = [name for name, axis in scan.axes.items() if axis[0] > 0 and draws.is_positive(name)]
+    return [name for name in positive if name in scan.logarithmic or draws.spans_decades(name)]

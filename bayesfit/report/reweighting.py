@@ -1,122 +1,151 @@
-"""A sample's events, histogrammed in a true variable at many parameter values.
+"""A sample, histogrammed in a true variable at many parameter values.
 
-The model keeps only what its weights need, perhaps compressed or not at all, so the table is read again,
-a chunk at a time.
+The model keeps only what its weights need, perhaps compressed, so it folds the sample anew: into the measured
+bins times those of the variable.
 """
 
-from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from bayesfit import limits
 from bayesfit.errors import InputError
-from bayesfit.formulas.evaluation import evaluate
-from bayesfit.formulas.expression import column, leaves, substitute
-from bayesfit.formulas.scope import Formula, Scope
-from bayesfit.formulas.separation import event_parts
-from bayesfit.inputs import open_table
-from bayesfit.model import Model, Simulation, built_of
-from bayesfit.native import Floats, Ints
-from bayesfit.prediction.binning import Binning
+from bayesfit.formulas.expression import leaves
+from bayesfit.formulas.scope import Formula
+from bayesfit.model import Channel, Model, Simulation, Template, built_of
+from bayesfit.model.axes import read_axes
+from bayesfit.model.refolding import refolded, sources_of
+from bayesfit.model.sources import ChannelSources
+from bayesfit.native import Floats
+from bayesfit.prediction.channel import Prediction
 from bayesfit.report.arguments import chosen
+from bayesfit.report.uncertainty import alone
 
-
-def simulations_of(model: Model, channel: str) -> dict[str, Simulation]:
-    samples = model.channels[channel].samples
-    return {name: sample for name, sample in samples.items() if isinstance(sample, Simulation)}
+_VARIABLE = "the variable"
+_EVERYTHING = np.array([-np.inf, np.inf])
 
 
 class Reweighting:
-    """The events that take part in the fit, or else all those of the table `events`."""
+    """What takes part in the fit; or else all the events of the table `events`, or a response's whole density."""
 
     def __init__(
-        self, model: Model, variable: Formula, channel: str | None, sample: str | None, events: Any
+        self, model: Model, variable: Formula | None, channel: str | None, sample: str | None, events: Any
     ) -> None:
-        self._built = built = built_of(model)
+        self._model, self._built = model, (built := built_of(model))
         self.channel = built.channels[chosen(channel, built.channels, "channel")]
-        if not (simulations := simulations_of(model, self.channel.name)):
+        self._described = model.channels[self.channel.name]
+        given = {
+            name: item for name, item in self._described.samples.items() if not isinstance(item, Template)
+        }
+        if not given:
             raise InputError(
                 f"Channel {self.channel.name!r} has only templates, which have no true variables."
             )
-        self.name = chosen(sample, simulations, "simulated sample")
-        given, self._own = simulations[self.name], events is None
-        self._number = [item.name for item in self.channel.prediction.samples].index(self.name)
-        self._table = open_table(given.events if self._own else events)
-        scope = Scope(built.parameters, model.define, self._table)
-        self._weight = scope.expression(given.weight, "weight")
-        self._variable = (
-            scope.observable(variable)
-            if isinstance(variable, str)
-            else scope.expression(variable, "the variable", parameters=False)
-        )
-        cuts = [model.channels[self.channel.name].select, given.select] * self._own
-        self._cuts = [scope.expression(cut, "select") for cut in cuts if cut is not None]
-        self._observables = [scope.observable(name) for name in self.channel.binning.axes if self._own]
+        self.name = chosen(sample, given, "simulated sample")
+        self.sample = next(item for item in self.channel.prediction.samples if item.name == self.name)
+        self._given, self._variable = given[self.name], variable
+        self.is_response = not isinstance(self._given, Simulation)
+        self.accepted = events is None and not self.is_response
+        """Whether the events are those in the fit, each with its measured bin."""
+        if self.is_response and events is not None:
+            raise InputError(f"Sample {self.name!r} is a Response, which has no events. Leave events out.")
+        if events is not None:
+            self._given = replace(self._given, events=events, select=None)
 
-    def _chunks(self) -> Iterator[tuple[Mapping[str, Floats], Floats, Ints]]:
-        """The weight's columns, the variable, and the measured bin."""
-        keys = leaves([self._weight, self._variable, *self._cuts, *self._observables], "column")
-        for chunk in self._table.chunks(keys):
-            kept, bins = np.ones(chunk.size, bool), np.zeros(chunk.size, np.int64)
-            for cut in self._cuts:
-                kept &= evaluate(cut, chunk.columns, chunk.size) != 0
-            if self._own:
-                coordinates = [evaluate(item, chunk.columns, chunk.size) for item in self._observables]
-                bins = self.channel.binning.locate(coordinates, ~kept)[0]
-                kept = (bins >= 0) & (self.channel.target[bins] >= 0)
-            x = evaluate(self._variable, chunk.columns, chunk.size)[kept]
-            if not np.isfinite(x).all():
-                raise InputError(
-                    f"The variable is missing, NaN or infinite for events of {self._table.name}."
-                )
-            yield {key: chunk.columns[key][kept] for key in leaves([self._weight], "column")}, x, bins[kept]
+    def _sources(self, bins: dict[str, Floats], *, measured: bool) -> ChannelSources:
+        """The reader of a channel with these axes, after the measured ones if those are asked for."""
+        select = self._described.select if self.accepted else None
+        axes = {**(self.channel.binning.axes if measured else {}), **bins}
+        channel = Channel(data=None, bins=axes, samples={self.name: self._given}, select=select)
+        define = {_VARIABLE: self._variable} if callable(self._variable) else {}
+        return sources_of(self._model, channel, define, compress=self.sample.fold.streamed)
+
+    @property
+    def _key(self) -> str:
+        """The variable as a key of `bins`, which is none of the channel's own."""
+        if not isinstance(self._variable, str):
+            return _VARIABLE
+        name = self._variable
+        return f"`{name}`" if name in self.channel.binning.axes and "`" not in name else name
+
+    def likely_variable(self) -> str | None:
+        """The weight's one column, or else the first whose name says that it is a true one."""
+        if self.is_response:
+            return next(iter(self._given.true))
+        sources = self._sources({"0": _EVERYTHING}, measured=False)
+        columns = leaves(
+            [sources.reader(self._given.events, None, self._given.weight, "weight").weight], "column"
+        )
+        named = [name for name in columns if any(word in name.lower() for word in ("true", "truth", "gen"))]
+        return next(iter(columns if len(columns) == 1 else named), None)
 
     def edges(self, count: int) -> Floats:
         """Bins over all the events; logarithmic ones for a steep spectrum."""
+        if self.is_response:
+            return read_axes(self._given.true)[chosen(self._variable, self._given.true, "true variable")]
+        # Events that move have no bin of their own, and any of them may come into the range.
+        measured = self.accepted and not getattr(self._given, "observables", None)
+        sources = self._sources({self._key: _EVERYTHING}, measured=measured)
+        reader = sources.reader(self._given.events, self._given.select, "1", "weight")
+        reader = replace(reader, weight=reader.observables[-1])
+        used = self.channel.target >= 0 if measured else np.ones(1, bool)
         low, high, total, size = np.inf, -np.inf, 0.0, 0
-        for _, x, _ in self._chunks():
-            low, high = x.min(initial=low), x.max(initial=high)
-            total, size = total + x.sum(), size + len(x)
+        for events in reader.chunks():
+            x = events.evaluate(reader.weight)[np.repeat(used, events.counts)]
+            low, high, total, size = x.min(initial=low), x.max(initial=high), total + x.sum(), size + len(x)
         if not low < high:
             raise InputError(f"The variable does not vary among the events of sample {self.name!r}.")
         steep = 0 < 100 * low < high and total / size < 0.1 * high
         edges = (np.geomspace if steep else np.linspace)(low, high, count + 1)
-        edges[-1] = np.nextafter(high, np.inf)
+        edges[-1] += 1e-6 * (edges[-1] - edges[-2])
         return edges
 
+    def _folded(self, edges: Floats) -> tuple[Prediction, tuple[int, ...]]:
+        """The fold, and its bins as those before the variable's, the variable's, and those after them."""
+        if self.is_response:
+            axes = read_axes(self._given.true)
+            sizes, position = [len(own) - 1 for own in axes.values()], list(axes).index(str(self._variable))
+            identity = replace(self._given, matrix=sparse.eye_array(np.prod(sizes), format="csr"))
+            shape = int(np.prod(sizes[:position])), sizes[position], -1
+            return refolded(self._sources(axes, measured=False), self.name, identity), shape
+        measured = self.channel.binning.size if self.accepted else 1
+        if measured * (len(edges) + 1) > limits.BINS:
+            raise InputError(
+                f"{len(edges) - 1:,} true bins are too many for a channel with {measured:,} measured ones."
+            )
+        sources = self._sources({self._key: np.array([-np.inf, *edges, np.inf])}, measured=self.accepted)
+        return refolded(sources, self.name, self._given), (measured, -1, 1)
+
     def _factors(self, vector: Floats) -> tuple[Floats, float]:
-        """What turns a weight into expected data, by measured bin; and the sample's expected total."""
-        channel, sample = self.channel, self.channel.prediction.samples[self._number]
-        places = self._built.space.indices
-        shares = channel.prediction.by_sample(vector)[:, 0]
-        factor = channel.normalisation(channel.grouped(shares.sum(axis=0)))
-        scale, total = sample.factors(vector), float(channel.grouped(shares[self._number]).sum())
-        if not self._own:
-            # Events that were never measured have no bin, and take the mean of the bins' factors.
-            used = scale[channel.target >= 0]
-            if np.ptp(used) > 0:
-                used = total / channel.grouped(sample.fold(vector[places(sample.fold.names)])[0, 0]).sum()
-            scale = np.atleast_1d(used)[:1]
-        return factor * scale, factor * total
+        """What turns the fold's W into expected data, by measured bin; and the sample's expected total."""
+        channel, used = self.channel, self.channel.target >= 0
+        factor = channel.normalisation(channel.predicted(vector)[0])
+        scale, shares = (
+            np.where(used, self.sample.factors(vector), 0.0),
+            alone(channel, self.sample)(vector)[0],
+        )
+        if not self.accepted:
+            # What was never measured has no bin, and takes the mean of the bins' factors.
+            folded = np.divide(shares, scale, out=np.zeros(len(scale)), where=scale != 0)
+            scale = np.array([shares[used].sum() / folded.sum() if np.ptp(scale[used]) else scale[used][0]])
+        return factor * scale, factor * shares[used].sum()
 
     def histograms(self, edges: Floats, vectors: Floats) -> tuple[Floats, Floats]:
         """The expected data per bin, and the simulation's variance of that, each with a row per vector."""
-        binning, parts = Binning({"": edges}), event_parts([self._weight])
-        # What holds no parameter is worked out once for all the vectors.
-        (rest,) = substitute([self._weight], {part: column(i) for i, part in enumerate(parts)})
-        factors, totals = zip(*(self._factors(vector) for vector in vectors), strict=True)
-        sums = np.zeros((2, len(vectors), len(edges)))
-        for columns, x, bins in self._chunks():
-            ready = {i: evaluate(part, columns, len(x)) for i, part in enumerate(parts)}
-            places = binning.locate([x])[0] + 1
-            for row, (vector, factor) in enumerate(zip(vectors, factors, strict=True)):
-                weights = evaluate(rest, ready, len(x), self._built.named(vector)) * factor[bins]
-                sums[:, row] += [np.bincount(places, w, len(edges)) for w in (weights, weights * weights)]
-        if not np.isfinite(sums).all():
+        (prediction, shape), rows, totals = self._folded(edges), [], []
+        for vector in vectors:
+            (factors, total), folded = self._factors(vector), prediction(vector).reshape(2, *shape)
+            powers = np.array([factors, factors**2])[:, :, None, None]
+            rows.append((np.where(powers != 0, folded, 0.0) * powers).sum(axis=(1, 3)))
+            totals.append(total)
+        sums, variances = np.swapaxes(rows, 0, 1)
+        if not (np.isfinite(sums).all() and np.isfinite(variances).all()):
             raise InputError(f"The weights of sample {self.name!r} are not finite at these parameter values.")
-        slack = 1e-6 * np.sqrt(sums[1].sum(axis=1))
-        if self._own and not np.allclose(sums[0].sum(axis=1), totals, rtol=1e-5, atol=slack):
+        slack = 1e-6 * np.sqrt(variances.sum(axis=1))
+        if self.accepted and not np.allclose(sums.sum(axis=1), totals, rtol=1e-5, atol=slack):
             raise InputError(
-                f"{self._table.name} has changed since the model was built. Build the model anew."
+                f"The events of sample {self.name!r} have changed since the model was built. Build it anew."
             )
-        return sums[0, :, 1:], sums[1, :, 1:]
+        return (sums, variances) if self.is_response else (sums[:, 1:-1], variances[:, 1:-1])

@@ -60,7 +60,7 @@ def coverage(calibration: "Calibration", parameter: str | None = None, *, ax: Ax
 
     rises = np.array([threshold(level) for level in _LEVELS.tolist()])
     curve(_column(calibration, f"{name}_rise")[:, None] <= rises, style.FIT, "profile")
-    points("", style.FIT, "o", "MINOS")
+    points("", style.FIT, "o", "profile intervals")
     if calibration.sampled:
         tails = np.abs(2 * _column(calibration, f"{name}_rank") - 1)
         curve(tails[:, None] <= _LEVELS, style.POSTERIOR, "equal-tailed credible")
@@ -168,4 +168,6 @@ def _column(calibration: "Calibration", key: str) -> Floats:
 
 def _count(calibration: "Calibration") -> str:
     failed = calibration.failed
-    return f"{len(calibration.toys) - failed:,} toys" + f", without {failed:,} that failed" * bool(failed)
+    return f"{len(calibration.toys) - failed:,} toys" + (
+        f", without {failed:,} that failed" if failed else ""
+    )

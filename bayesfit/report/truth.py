@@ -21,6 +21,8 @@ from bayesfit.report.views import Axis
 from bayesfit.statistics.distribution import ONE_SIGMA, threshold
 
 _MOST_BINS = 10_000
+_DECADES = 1000
+"""A density whose bins differ by this factor gets a logarithmic axis."""
 
 
 def true_distribution(
@@ -41,7 +43,7 @@ def true_distribution(
     This is the fitted model, not an unfolding. By default it holds only the simulated events that
     take part in the fit: detected, selected and inside the bins that are used. So it is the true
     distribution times the acceptance, and adds up to the sample's share of the data. Give the generated
-    events as `events` to take the acceptance out.
+    events as `events` to take the acceptance out. For a `Response` it is the density itself, in the true bins.
 
     The band is the parameters' uncertainty, bin by bin, at a fixed total of measured events unless the
     statistic measures yields. The bars are the histogram's own noise, from the finite simulation.
@@ -54,11 +56,11 @@ def true_distribution(
         What `fit` returned, whose covariance is propagated linearly; or what `sample` returned, for the
         median and equal-tailed band of the draws. Near a bound, prefer the trace.
     variable
-        A column of the sample, or a formula of its columns.
+        A column of the sample, or a formula of its columns; or a true variable of a `Response`.
     channel, sample
         Their names, if there are several.
     bins
-        Their edges, or a number of them over the events' whole range.
+        Their edges, or a number of them over the events' whole range. A `Response` keeps its own.
     events
         A table of all the generated events from which the sample was made, detected or not, with the
         columns that the weight and the variable need. No selection is applied to it.
@@ -80,6 +82,8 @@ def true_distribution(
     built, sigmas = built_of(model), math.sqrt(threshold(cl))
     if isinstance(draws, bool) or not isinstance(draws, numbers.Integral) or draws < 1:
         raise InputError(f"draws must be a whole number from 1 up, not {draws!r}.")
+    if not isinstance(variable, str) and not callable(variable):
+        raise InputError(f"The variable is a column's name or a formula, not {type(variable).__name__}.")
     source = Reweighting(model, variable, channel, sample, events)
     axis = Axis(variable if isinstance(variable, str) else "true variable", _edges(source, bins))
     if isinstance(result, FitResult):
@@ -92,7 +96,8 @@ def true_distribution(
         ends = np.quantile(sums, [(1 - cl) / 2, (1 + cl) / 2], axis=0)
         colour, words, kind = style.POSTERIOR, "posterior median", "credible"
 
-    ax, edges, widths = style.one_axes(ax), axis.edges, axis.widths
+    ax, edges = style.one_axes(ax), axis.edges
+    widths = np.diff(edges) if source.is_response else axis.widths
     line = ax.stairs(centre / widths, edges, baseline=None, color=colour, lw=1.3, zorder=3, gid="centre")
     entries: list[tuple[Any, str]] = [(line, words + " (no covariance for a band)" * (ends is None))]
     if ends is not None:
@@ -101,19 +106,28 @@ def true_distribution(
         band.sticky_edges.y.clear()
         entries.append((band, f"{style.level_text(cl)} {kind}"))
     x, noise = axis.middle(edges[:-1], edges[1:]), np.sqrt(variance)
-    bars = ax.errorbar(x, centre / widths, noise / widths, fmt="none", color=style.GREY, elinewidth=0.9)
+    if noise.any():
+        bars = ax.errorbar(x, centre / widths, noise / widths, fmt="none", color=style.GREY, elinewidth=0.9)
+        entries.append((bars, "simulation error"))
     axis.apply(ax)
-    if (centre >= 0).all():
+    if source.is_response and 0 < _DECADES * (centre / widths).min() < (centre / widths).max():
+        ax.set_yscale("log")
+    elif (centre >= 0).all():
         ax.set_ylim(bottom=0)
     ax.set_xlabel(style.safe(axis.name))
-    ax.set_ylabel(axis.unit("accepted events" if events is None else "generated events"))
-    names = [source.channel.name] * (len(built.channels) > 1)
-    names += [source.name] * (len(source.channel.prediction.samples) > 1)
-    style.legend(ax, [*entries, (bars, "simulation error")], "; ".join(map(style.safe, names)))
+    unit = axis.unit("accepted events" if source.accepted else "generated events")
+    ax.set_ylabel("density" if source.is_response else unit)
+    channel_name = source.channel.name if len(built.channels) > 1 else ""
+    sample_name = source.name if len(source.channel.prediction.samples) > 1 else ""
+    style.legend(
+        ax, entries, style.title(style.safe(channel_name), style.safe(sample_name), expected=built.is_asimov)
+    )
     return ax
 
 
 def _edges(source: Reweighting, bins: Any) -> Floats:
+    if source.is_response:
+        return source.edges(0)
     if isinstance(bins, numbers.Integral) and not isinstance(bins, bool) and 1 <= int(bins) <= _MOST_BINS:
         return source.edges(int(bins))
     try:
@@ -132,6 +146,9 @@ def _propagated(
 ) -> tuple[Floats, Floats, Floats | None]:
     """The histogram at the best fit, the simulation's variance, and the error from the covariance."""
     best, covariance = vector_of(built, fit), fit.covariance
+    if covariance is not None and source.channel.statistic.measures_yield:
+        own = [name for name in covariance if name in source.sample.names]
+        covariance = covariance.loc[own, own]
     names = [] if covariance is None else list(covariance)
     errors = [] if covariance is None else np.sqrt(np.diag(covariance)).tolist()
     vectors, steps = np.tile(best, (1 + len(names), 1)), np.empty(len(names))

@@ -13,8 +13,12 @@ from matplotlib.axes import Axes
 from bayesfit.errors import InputError
 from bayesfit.model import BuiltChannel, BuiltModel
 from bayesfit.native import Floats, Ints
+from bayesfit.prediction.binning import Binning, finite_edges
+from bayesfit.report import style
 from bayesfit.report.arguments import chosen
 from bayesfit.report.style import safe
+
+_EDGES_NAMED = 7
 
 
 @dataclass(frozen=True)
@@ -22,12 +26,21 @@ class Axis:
     """Bin edges, and how contents are turned into heights."""
 
     name: str
-    edges: Floats
+    true_edges: Floats
+    """The outer two may be infinite."""
 
     @cached_property
     def logarithmic(self) -> bool:
-        edges = self.edges
-        return bool(edges[0] > 0 and not _even(edges) and _even(np.log(edges)))
+        edges = self.true_edges[np.isfinite(self.true_edges)]
+        positive = len(edges) > 2 and self.true_edges[0] > 0
+        return bool(positive and not _even(edges) and _even(np.log(edges)))
+
+    @cached_property
+    def edges(self) -> Floats:
+        """As they are drawn: an open bin is as wide as its neighbour."""
+        if self.logarithmic and self.true_edges[-1] == np.inf:
+            return np.exp(finite_edges(np.log(self.true_edges)))
+        return finite_edges(self.true_edges)
 
     @property
     def even(self) -> bool:
@@ -45,14 +58,22 @@ class Axis:
         return np.sqrt(low * high) if self.logarithmic else (low + high) / 2
 
     def apply(self, ax: Axes) -> None:
+        low, high = self.edges[[0, -1]]
         if self.logarithmic:
-            ax.set_xscale("log")
-            if self.edges[-1] < 100 * self.edges[0]:
-                steps = (1, 2, 3, 5) if self.edges[-1] > 4 * self.edges[0] else tuple(range(1, 10))
-                ax.xaxis.set_major_locator(ticker.LogLocator(subs=steps))
-                ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-                ax.xaxis.set_minor_formatter(ticker.NullFormatter())
-        ax.set_xlim(self.edges[0], self.edges[-1])
+            style.logarithmic(ax.xaxis, low, high)
+        elif np.array_equal(self.true_edges, np.arange(len(self.edges)) - 0.5):
+            ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+        ax.set_xlim(low, high)
+        if np.isinf(self.true_edges).any():
+            self._mark_open_ends(ax)
+
+    def _mark_open_ends(self, ax: Axes) -> None:
+        inner, is_open = self.true_edges[np.isfinite(self.true_edges)], np.isinf(self.true_edges[[0, -1]])
+        ticks = [x for x in ax.get_xticks() if len(inner) and inner[0] <= x <= inner[-1]]
+        words = {x: style.minus(f"{x:.6g}") for x in (ticks if len(inner) > _EDGES_NAMED else inner)}
+        ends = zip(self.edges[[0, -1]], ("−∞", "∞"), is_open, strict=True)
+        words |= {x: text for x, text, is_infinite in ends if is_infinite}
+        ax.set_xticks(list(words), list(words.values()))
 
 
 def _even(edges: Floats) -> bool:
@@ -104,15 +125,16 @@ class View:
     def merged(self) -> bool:
         return self.size < (self.of_step >= 0).sum()
 
-    def residuals(self, built: BuiltModel, vector: Floats) -> Floats:
-        """The channel's own residuals, had its bins been these points."""
-        channel = self.channel
+    @cached_property
+    def regrouped(self) -> BuiltChannel:
+        """The channel, had its bins been these points."""
         # The bins outside a slice form one more group, since they take part in the normalisation.
-        coarse = channel.regrouped(
-            np.where((self.of_bin < 0) & (channel.target >= 0), self.size, self.of_bin)
-        )
+        outside = (self.of_bin < 0) & (self.channel.target >= 0)
+        return self.channel.regrouped(np.where(outside, self.size, self.of_bin))
+
+    def residuals(self, built: BuiltModel, vector: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            return built.residuals(vector, coarse)[: self.size]
+            return built.residuals(vector, self.regrouped)[: self.size]
 
     def of_groups(self, values: Floats) -> Floats:
         """Sums per point of rows over the bins that the statistic sees."""
@@ -159,6 +181,6 @@ def view_of(channel: BuiltChannel, observable: str | None, at: Mapping[str, floa
 
 
 def _bin_at(edges: Floats, name: str, value: Any) -> int:
-    if not isinstance(value, numbers.Real) or not edges[0] <= value < edges[-1]:
+    if not isinstance(value, numbers.Real) or not edges[0] <= value < edges[-1] or np.isinf(float(value)):
         raise InputError(f"at needs a value of {name!r} in [{edges[0]:g}, {edges[-1]:g}), not {value!r}.")
-    return int(np.searchsorted(edges, float(value), side="right")) - 1
+    return int(Binning({name: edges}).locate([np.array([float(value)])])[0][0]) % (len(edges) - 1)

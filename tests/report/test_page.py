@@ -100,3 +100,26 @@ def test_it_fits_the_screen(page, width):
     size = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
     page.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
     assert width - 20 < each(page, "html", "scrollWidth")[0] <= width
+
+
+def test_with_300_nuisance_parameters_the_first_screen_gives_the_answer(page, run, crowded, tmp_path):
+    model, best = crowded
+    trace = bf.sample(model, draws=500, tune=200, chains=2, cores=1, seed=1, progressbar=False)
+    write_report(file := tmp_path / "crowded.html", model, best, trace)
+    assert file.stat().st_size < 10e6
+    page.get(file.as_uri())
+    try:
+        for width in (360, 1200):
+            size = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+            page.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+            assert each(page, "html", "scrollWidth")[0] <= width
+            assert each(page, "#intervals > .scroll tbody tr", "getBoundingClientRect().bottom") < [800]
+        assert each(page, "#intervals > .scroll tbody th") == ["mu"]
+        assert len(each(page, "details:not([open]) tbody tr")) == 300
+        assert f"mu < {bf.upper_limit(model, 'mu').observed:.2f}" in each(page, "#limit")[0]
+        captions = " ".join(each(page, "figcaption"))
+        assert all(words in captions for words in ("ranked impacts", "CLs curve", "Sample background"))
+        assert each(page, ".yields td:first-child") == ["signal", "background", "total", "data"]
+        assert not [remark for remark in each(page, ".remark") if "Not drawn" in remark]
+    finally:
+        page.get((run[0] / "report.html").as_uri())

@@ -1,7 +1,5 @@
 """What is drawn, against numbers worked out by hand."""
 
-from itertools import pairwise
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -12,21 +10,9 @@ from scipy import stats
 import bayesfit as bf
 from bayesfit.report.density import density_of
 from bayesfit.report.style import safe
+from tests.report.drawing import drawn, outline
 
 EDGES = np.linspace(-0.3, 1.3, 21)
-
-
-def drawn(ax, name):
-    (artist,) = [item for item in ax.get_children() if item.get_gid() == name]
-    return artist
-
-
-def outline(ax, name, edges):
-    """The lower and the upper side of a filled area, in each bin."""
-    corners = np.concatenate([path.vertices for path in drawn(ax, name).get_paths()])
-    level = [(a[0] + b[0], a[1]) for a, b in pairwise(corners) if a[0] != b[0]]
-    sides = [[y for x, y in level if np.isclose(x, total)] for total in edges[1:] + edges[:-1]]
-    return np.array([[min(own), max(own)] for own in sides]).T
 
 
 def test_data_and_fit_shows_the_reweighted_simulation_scaled_to_the_data(slope):
