@@ -8,7 +8,7 @@ import typer
 
 from bayesfit import __version__, progress
 from bayesfit.cli import analysis, checks, regions
-from bayesfit.cli.output import BAD_INPUT, INTERRUPTED, say
+from bayesfit.cli.output import BAD_INPUT, INTERRUPTED, announcing_compilation, say, worded
 from bayesfit.errors import InputError
 
 app = typer.Typer(
@@ -27,6 +27,7 @@ for _command in (
     analysis.run,
     regions.scan,
     regions.limit,
+    regions.impacts,
     checks.test,
     checks.calibrate,
     checks.nested,
@@ -58,12 +59,12 @@ def main(arguments: list[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a console in a legacy code page lacks χ and R̂
     try:
-        with progress.showing(), warnings.catch_warnings():
+        with progress.showing(), announcing_compilation(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
             warnings.simplefilter("ignore", FutureWarning)  # libraries address those to programmers
             app(arguments, prog_name="bayesfit")
     except InputError as error:
-        say(f"Error: {error}")
+        say(f"Error: {worded(str(error))}")
         raise SystemExit(BAD_INPUT) from None
     except SystemExit as end:
         if end.code == INTERRUPTED:

@@ -12,10 +12,11 @@ import typer
 import bayesfit as bf
 from bayesfit import progress
 from bayesfit.cli import options
-from bayesfit.cli.output import INTERRUPTED, finish, say, show, tell, wrote
-from bayesfit.display import Grid, resolution, rounded
+from bayesfit.cli.output import INTERRUPTED, finish, say, show, tell, worded, wrote
+from bayesfit.cli.source import Source
+from bayesfit.cli.tables import write_intervals
 from bayesfit.errors import InputError, suggest
-from bayesfit.files import prepare_file, prepare_folder, write_csv
+from bayesfit.files import prepare_file, prepare_folder
 
 if TYPE_CHECKING:
     from bayesfit.model import Model
@@ -59,14 +60,14 @@ def example(
     say(f"Next: bayesfit run {shlex.quote(str(file))} -o results")
 
 
-def check(file: options.File) -> None:
+def check(file: options.File, patch: options.Patch = None, measurement: options.Measurement = None) -> None:
     """Read everything, and print the model and its notes without fitting."""
-    model = bf.load(file)
+    model = Source(file, patch, measurement).described()
     if any(parameter.prior is not None for parameter in model.parameters.values()):
         from bayesfit.bayesian.priors import priors_of
         from bayesfit.model import built_of
 
-        priors_of(built_of(model))
+        priors_of(built_of(model, needs_data=False))
     show(model)
 
 
@@ -77,11 +78,18 @@ def fit(
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="Save the JSON too.")
     ] = None,
+    interval: options.Intervals = None,
+    patch: options.Patch = None,
+    measurement: options.Measurement = None,
+    asimov: options.Asimov = False,
+    at: options.Truth = None,
+    events: options.Events = None,
 ) -> None:
     """Find the best fit, its p-value and MINOS intervals."""
     if output:
         prepare_file(output)
-    result = bf.fit(bf.load(file), cl=cl)
+    model = Source(file, patch, measurement, asimov, at, events).model()
+    result = bf.fit(model, cl=cl, intervals=interval or True)
     if output:
         result.save(output)
     if as_json:
@@ -94,7 +102,7 @@ def fit(
 
 def sampled(model: "Model", save_to: Path | None = None, **settings: Any) -> Any:
     """A trace, with PyMC's own messages kept out of the way. After Ctrl-C its draws are saved, and that is all."""
-    with progress.task("Loading PyMC"):
+    with progress.task("Loading the sampler"):
         from bayesfit.bayesian.traces import record_of, save_trace, scalars_of
 
         sample_model = bf.sample
@@ -109,7 +117,7 @@ def sampled(model: "Model", save_to: Path | None = None, **settings: Any) -> Any
     return trace
 
 
-def _require_samplable(model: "Model") -> None:
+def require_samplable(model: "Model") -> None:
     from bayesfit.bayesian.priors import priors_of, require_proper
     from bayesfit.model import built_of
 
@@ -127,10 +135,15 @@ def sample(
     chains: options.Chains = 4,
     cores: options.Cores = None,
     target_accept: options.TargetAccept = 0.9,
+    patch: options.Patch = None,
+    measurement: options.Measurement = None,
+    asimov: options.Asimov = False,
+    at: options.Truth = None,
+    events: options.Events = None,
 ) -> None:
     """Sample the posterior with NUTS, and save the trace."""
     prepare_file(output)
-    model = bf.load(file)
+    model = Source(file, patch, measurement, asimov, at, events).model()
     tell(model.notes)
     trace = sampled(
         model,
@@ -143,18 +156,9 @@ def sample(
         target_accept=target_accept,
     )
 
-    import numpy as np
+    from bayesfit.cli.posterior import PosteriorTable
 
-    from bayesfit.bayesian import compat
-    from bayesfit.bayesian.traces import record_of, scalars_of
-
-    rows = []
-    for name, values in scalars_of(trace).items():
-        numbers = float(np.median(values)), *compat.hdi(values, ONE_SIGMA)
-        diagnostics = f"{compat.r_hat(values):.3f}", f"{compat.ess_bulk(values):.0f}"
-        rows.append([name, *(rounded(x, resolution(*numbers)) for x in numbers), *diagnostics])
-    typer.echo(f"Medians and highest-density intervals at 68.27% (seed {record_of(trace).seed}):\n")
-    typer.echo(Grid(["parameter", "median", "lower", "upper", "R̂", "ESS"], rows).text() + "\n")
+    show(PosteriorTable(trace, ONE_SIGMA))
     show(verdict := bf.verdict(trace))
     wrote(output)
     finish(verdict.good)
@@ -170,13 +174,20 @@ def run(
     chains: options.Chains = 4,
     cores: options.Cores = None,
     target_accept: options.TargetAccept = 0.9,
+    interval: options.Intervals = None,
+    patch: options.Patch = None,
+    measurement: options.Measurement = None,
+    asimov: options.Asimov = False,
+    at: options.Truth = None,
+    events: options.Events = None,
 ) -> None:
     """Fit, sample and compare: writes fit.json, trace.nc, intervals.csv and report.html."""
     folder = prepare_folder(output)
     paths = [prepare_file(folder / name) for name in ("fit.json", "trace.nc", "intervals.csv", "report.html")]
-    model = bf.load(file)
-    _require_samplable(model)
-    best = bf.fit(model, cl=cl)
+    source = Source(file, patch, measurement, asimov, at, events)
+    model = source.model()
+    require_samplable(model)
+    best = bf.fit(model, cl=cl, intervals=interval or True)
     best.save(paths[0])
     # If this run stops early, an earlier one's files must not pass for its results.
     for path in paths[1:]:
@@ -195,7 +206,7 @@ def run(
         target_accept=target_accept,
     )
     table, verdict = bf.compare_intervals(best, trace), bf.verdict(trace)
-    write_csv(paths[2], table.reset_index())
+    write_intervals(paths[2], table)
     show(table)
     show(verdict)
     with progress.task("Writing the report"):
@@ -204,12 +215,10 @@ def run(
 
         settings = {"seed": record_of(trace).seed, "cl": cl, "draws": draws, "tune": tune, "chains": chains}
         flags = [f"--{name}={value}" for name, value in {**settings, "target-accept": target_accept}.items()]
+        flags += [f"--interval={name}" for name in interval or ()]
+        command = shlex.join(["bayesfit", "run", *source.arguments, "-o", str(output), *flags])
         write_report(
-            paths[3],
-            model,
-            best,
-            trace,
-            command=shlex.join(["bayesfit", "run", str(file), "-o", str(output), *flags]),
+            paths[3], model, best, trace, command=command, verdict=verdict, table=table, worded=worded
         )
     for path in paths[1:]:
         path.with_stem(f"{path.stem}.previous").unlink(missing_ok=True)

@@ -1,19 +1,36 @@
 """The commands that test: histograms, calibration, models against each other, and the paper."""
 
+import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import bayesfit as bf
 from bayesfit.cli import options
-from bayesfit.cli.analysis import DEMO_SEED, ONE_SIGMA, sampled
+from bayesfit.cli.analysis import DEMO_SEED, ONE_SIGMA, require_samplable, sampled
 from bayesfit.cli.output import finish, say, show, wrote
+from bayesfit.cli.source import Source, is_workspace
+from bayesfit.cli.tables import write_table
 from bayesfit.display import probability
 from bayesfit.errors import InputError
 from bayesfit.files import prepare_folder, write_csv
 
-_HISTOGRAM = "file.root:name, or a table with a row for each bin."
+_HISTOGRAM = "file.root:name, a text file of bare counts, or a table with a row for each bin."
+_FOR_TABLES = "For tables, name the column of bin contents with --values, and of errors with --errors."
+
+
+def _require_histogram(source: str) -> None:
+    from bayesfit.inputs import read_histogram
+
+    try:
+        read_histogram(source, prediction=True)
+    except InputError as error:
+        if ".root" in source.lower():
+            raise
+        # The reader's own remedy for a table is the analysis file's.
+        reason = re.sub(r"[^.]*BinnedTable.*", "", str(error))
+        raise InputError(f"{reason} {_FOR_TABLES}".strip()) from None
 
 
 def test(
@@ -28,16 +45,16 @@ def test(
     entries: Annotated[
         float | None, typer.Option(min=1, help="The number of events behind the simulated table.")
     ] = None,
-    statistic: Annotated[str, typer.Option(help="median, all-bins, pearson or poisson.")] = "median",
+    statistic: Annotated[str, typer.Option(help="As in the analysis file.")] = "median",
 ) -> None:
     """Test whether a histogram and a weighted one have the same shape."""
     from bayesfit.frequentist.paired_tables import paired_histograms
 
     if values is None:
-        if errors or entries or any(".root" not in source.lower() for source in (data, simulated)):
-            raise InputError(
-                "For tables, name the column of bin contents with --values, and of errors with --errors."
-            )
+        if errors or entries:
+            raise InputError(_FOR_TABLES)
+        for source in (data, simulated):
+            _require_histogram(source)
         show(bf.homogeneity_test(data, simulated, statistic=statistic))
         return
     first, second, notes = paired_histograms(data, simulated, values, errors, entries)
@@ -62,14 +79,14 @@ def calibrate(
     cl: Annotated[
         list[float] | None, typer.Option(help="A level; may be repeated. By default 0.6827.")
     ] = None,
-    interval: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Only these intervals; faster.")
-    ] = None,
+    interval: options.Intervals = None,
     sample: Annotated[bool, typer.Option("--sample", help="Sample each toy too.")] = False,
     draws: options.Draws = 500,
     tune: options.Tune = 200,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
+    patch: options.Patch = None,
+    measurement: options.Measurement = None,
 ) -> None:
     """Check bias, coverage and the p-value with pseudo-experiments.
 
@@ -77,12 +94,12 @@ def calibrate(
     """
     if at and from_prior:
         raise InputError("Give --at or --from-prior, not both.")
-    model, where = bf.load(file), options.executor(workers, scheduler)
+    model, where = Source(file, patch, measurement).model(), options.executor(workers, scheduler)
     folder = prepare_folder(options.beside(file, output, "calibration"))
     study = bf.calibrate(
         model,
         toys=toys,
-        values="prior" if from_prior else options.assignments(at, "--at") if at else None,
+        values="prior" if from_prior else options.assignments(at, "--at", model.poi) if at else None,
         seed=seed,
         executor=where,
         cl=cl or ONE_SIGMA,
@@ -93,7 +110,7 @@ def calibrate(
         checkpoint=folder,
     )
     paths = [folder / "toys.csv", folder / "summary.csv"]
-    write_csv(paths[0], study.toys.reset_index())
+    write_table(paths[0], study.toys.reset_index())
     write_csv(paths[1], study.table.reset_index())
     show(study)
     if study.names and study.failed < toys:
@@ -106,41 +123,65 @@ def calibrate(
 
 
 def nested(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="The analysis file of the wider model.")],
-    null: Annotated[
-        list[str],
-        typer.Option(metavar="NAME=NUMBER|FILE", help="Values that make the narrower model, or its file."),
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="The analysis file or workspace of the wider model.")
     ],
+    null: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=NUMBER|FILE",
+            help="Values that make the narrower model, or its file. In a workspace, by default no signal.",
+        ),
+    ] = None,
     toys: Annotated[int | None, typer.Option(min=1, help="Take the p-value from this many toys.")] = None,
+    bayes: Annotated[bool, typer.Option("--bayes", help="Add the Bayes factor.")] = False,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="DIR", help="For toys; by default FILE-nested.")
     ] = None,
     seed: options.Seed = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
+    patch: options.Patch = None,
+    measurement: options.Measurement = None,
 ) -> None:
     """Test a model against a narrower one that it contains."""
-    narrow = (
-        bf.load(null[0])
-        if len(null) == 1 and Path(null[0]).is_file()
-        else options.assignments(null, "--null")
-    )
-    model, where = bf.load(file), options.executor(workers, scheduler)
+    model, where = Source(file, patch, measurement).model(), options.executor(workers, scheduler)
+    narrow: Any
+    if null and len(null) == 1 and (other := Path(null[0])).is_file():
+        narrow = Source(other, measurement=measurement if is_workspace(other) else None).model()
+    elif null or model.poi:
+        narrow = options.assignments(null or ["0"], "--null", model.poi)
+    else:
+        raise InputError("Give the narrower model with --null: as NAME=NUMBER, or as its file.")
+    if bayes:
+        require_samplable(model)
     folder = options.beside(file, output, "nested") if toys else None
     show(result := bf.nested_test(narrow, model, toys=toys, seed=seed, executor=where, checkpoint=folder))
+    if bayes:
+        show(factor := bf.bayes_factor(narrow, model, seed=seed))
+        finish(factor.valid)
     finish(result.valid)
 
 
 def rank(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Analysis files of the same data.")],
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Analysis files or workspaces of the same data.")
+    ],
     loo: Annotated[bool, typer.Option(help="Whether to sample each model and rank by LOO too.")] = True,
     seed: options.Seed = None,
+    patch: options.Patch = None,
+    measurement: options.Measurement = None,
 ) -> None:
-    """Rank models by p-value and by leave-one-out prediction."""
+    """Rank models by p-value, by leave-one-out prediction and by evidence."""
     from bayesfit.model import built_of
     from bayesfit.studies.ranking import require_same_data
 
-    models = {str(file): bf.load(file) for file in files}
+    # The options hold for every workspace. If there is none, they are refused.
+    patched = [file for file in files if is_workspace(file)] or files
+    models = {
+        str(file): (Source(file, patch, measurement) if file in patched else Source(file)).model()
+        for file in files
+    }
     if loo:
         require_same_data({name: built_of(model) for name, model in models.items()})
     traces = {

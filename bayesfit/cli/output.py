@@ -1,6 +1,8 @@
 """Results to standard output, notes to standard error, and the exit status."""
 
-from collections.abc import Iterable
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +11,68 @@ import typer
 from bayesfit.display import as_text, note_lines, without_notes
 
 BAD_INPUT, UNTRUSTED, INTERRUPTED = 2, 3, 130
+COMPILING = "Compiling for this machine. That takes a while, and later runs reuse the code."
+
+# Remedies that name a function, and what does the same on the command line.
+_COMMANDS = {
+    "model.asimov(), or --asimov on the command line": "--asimov",
+    "model.asimov()": "--asimov",
+    "model.asimov": "--asimov",
+    "feldman_cousins": "bayesfit limit --method fc",
+    "Ask for toys.": "Run bayesfit limit with --toys.",
+    "Say how many events to expect.": "Say how many to expect, with --events.",
+    "target_accept": "--target-accept",
+}
 
 
 def say(text: str) -> None:
     typer.echo(text, err=True)
 
 
+def worded(message: str) -> str:
+    """The message for somebody who writes no Python."""
+    from bayesfit.inputs import for_analysis_file
+
+    for python, command in _COMMANDS.items():
+        message = message.replace(python, command)
+    return for_analysis_file(message)
+
+
 def tell(notes: Iterable[str]) -> None:
-    if lines := note_lines(notes):
+    if lines := note_lines(map(worded, notes)):
         say(as_text(lines))
 
 
-def show(result: Any) -> None:
-    """Print a result, and then its notes apart from it."""
-    typer.echo(without_notes(result) + "\n")
-    tell(result.notes)
+class _Compiling(logging.Handler):
+    said = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not self.said:
+            self.said = True
+            say(COMPILING)
+
+
+@contextmanager
+def announcing_compilation() -> Iterator[None]:
+    """Say so, once, if the package's machine code is not in the cache."""
+    logger, handler = logging.getLogger("bayesfit.native"), _Compiling()
+    level, propagates = logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagates
+
+
+def show(*results: Any) -> None:
+    """Print results, and then their notes apart from them."""
+    for result in results:
+        typer.echo(without_notes(result) + "\n")
+    tell(dict.fromkeys(note for result in results for note in getattr(result, "notes", ())))
 
 
 def wrote(*paths: Path) -> None:

@@ -1,8 +1,10 @@
+import importlib.util
 import json
 import signal
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -11,26 +13,10 @@ import uproot
 
 import bayesfit as bf
 from bayesfit.bayesian.traces import open_trace, save_trace
-from bayesfit.cli import main
+from bayesfit.cli.output import announcing_compilation
+from bayesfit.native import compiled
 
 SHORT = ["--draws=300", "--tune=150", "--chains=2", "--cores=1", "--seed=1"]
-
-
-@pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        with pytest.raises(SystemExit) as end:
-            main([str(item) for item in arguments])
-        return end.value.code, *capsys.readouterr()
-
-    return run
-
-
-@pytest.fixture
-def file(tmp_path):
-    return bf.examples.example1(seed=1).write(tmp_path / "one")
 
 
 def edit(file, old, new):
@@ -130,6 +116,31 @@ def test_the_homogeneity_test_of_tables_and_of_root_histograms(command):
     assert (status, f"{bf.statistics.median_chi2(counts, sumw, sumw, sumw.sum()):.2f}" in out) == (0, True)
 
 
+def test_the_homogeneity_test_of_bare_counts(command, tmp_path):
+    (tmp_path / "d.txt").write_text("30 50 20 41\n")
+    (tmp_path / "s.txt").write_text("41\n37\n33\n29\n")
+    status, out, _ = command("test", "d.txt", "s.txt")
+    simulated = [41, 37, 33, 29]
+    assert (
+        status,
+        f"{bf.statistics.median_chi2([30, 50, 20, 41], simulated, simulated, 140):.2f}" in out,
+    ) == (0, True)
+    (tmp_path / "s.txt").write_text("x,n\n0,41\n1,37\n2,33\n3,29\n")
+    status, _, err = command("test", "d.txt", "s.txt")
+    assert (status, "--values" in err, "table =" in err) == (2, True, False)
+
+
+def test_only_a_run_that_compiles_says_so(capsys, tmp_path):
+    (tmp_path / "own.py").write_text("def doubled(x):\n    return 2 * x\n")
+    spec = importlib.util.spec_from_file_location("own", tmp_path / "own.py")
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    for times in (1, 0):
+        with announcing_compilation(), mock.patch.dict(sys.modules, own=module):
+            function = compiled(module.doubled)
+            assert (function(1.5), function(2)) == (3, 4)
+        assert capsys.readouterr().err.count("Compiling") == times
+
+
 def test_reproduce(command, tmp_path):
     status, out, _ = command("reproduce", "-o", "paper", "--runs=2", "--workers=1")
     table = pd.read_csv("paper/table1.csv")
@@ -150,6 +161,17 @@ def test_reproduce(command, tmp_path):
         (["example", "exmple1", "x"], "Did you mean"),
         (["test", "a.csv", "b.csv"], "--values"),
         (["demo", "--seed=-1"], "--seed"),
+        (["fit", "FILE", "--at", "a=1"], "Add --asimov"),
+        (["fit", "FILE", "--asimov", "--at", "b=1"], "no parameter 'b'"),
+        (["fit", "FILE", "--asimov", "--events=5", "--events=main=3"], "one number"),
+        (["fit", "FILE", "--interval=b"], "no parameter 'b'"),
+        (["fit", "FILE", "--patch=p.json"], "not JSON"),
+        (["limit", "FILE"], "Name a parameter"),
+        (["limit", "FILE", "a", "--method=cls", "--side=upper"], "no --side"),
+        (["limit", "FILE", "a", "--method=clz"], "Did you mean 'cls'"),
+        (["impacts", "FILE", "a", "-o", "a.txt"], ".png"),
+        (["impacts", "FILE", "a", "--group=jets"], "LABEL=PATTERN"),
+        (["nested", "FILE"], "--null"),
     ],
 )
 def test_bad_input_exits_with_2_and_no_traceback(command, file, arguments, words):
