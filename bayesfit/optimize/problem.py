@@ -21,6 +21,8 @@ FEW = 16
 
 BLIND_IN_ALL, BLIND_IN_ONE = 3.0, math.log(2)
 """A point is blind if the marginal term, and one bin's part of it, exceed the reference by these."""
+BLIND_IN_ONE_IF_LINEAR = math.log(4)
+"""Another mixture of thin templates doubles a bin's relative variance quite harmlessly; cancelling does far more."""
 
 _FOCUS = 5
 _FAR_TOO_WIDE = 100
@@ -130,7 +132,8 @@ class Problem:
             return np.zeros(len(points), bool)
         with np.errstate(invalid="ignore"):
             excess = np.array([rows[1] for rows in expectations(self.structure, points)]) - self.reference
-            return (excess.sum(axis=-1) > BLIND_IN_ALL) & (excess.max(axis=-1) > BLIND_IN_ONE)
+            in_one = BLIND_IN_ONE if self.structure.nonlinear.any() else BLIND_IN_ONE_IF_LINEAR
+            return (excess.sum(axis=-1) > BLIND_IN_ALL) & (excess.max(axis=-1) > in_one)
 
     def sees(self, point: Point) -> bool:
         return self.reference is None or not self.is_blind(point.x[None])[0]

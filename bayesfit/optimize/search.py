@@ -30,6 +30,7 @@ _DEPTH_IN_TOYS = 3.0
 _FEWEST_DIPS = 4
 _AXIS_POINTS = 24
 _MOST_PASSES = 4
+_SAME_PLACE = 0.05
 _HIDDEN = 0.5
 """A parameter that moves the prediction by fewer standard deviations than this may be hidden by another."""
 _STRAIGHT = 1.0
@@ -217,8 +218,11 @@ def _guide_minima(
     if not sighted:
         return [], blind, metric
     near = distinct(problem, [first, *sighted], metric, True, depth)
-    others, more_blind = _split(problem, [refined(problem, point.x)[0] for point in near[1:]])
-    return distinct(problem, [first, *others], metric, True, depth), blind + more_blind, metric
+    # By rounding, a point of the same valley may lie below the first, and so may its mirror image.
+    near = [point for point in near if distance(problem, point.x, first.x, metric) > _SAME_PLACE]
+    others, more_blind = _split(problem, [refined(problem, point.x)[0] for point in near])
+    minima = distinct(problem, [first, *others], metric, True, depth)
+    return minima, blind + more_blind, metric if minima[0] is first else metric_at(problem, minima[0].x)
 
 
 def _rough_minima(
@@ -320,11 +324,12 @@ def _could_be_blind(problem: Problem, point: Point) -> bool:
     return bool(terms.sum() > BLIND_IN_ALL and terms.max() > BLIND_IN_ONE)
 
 
-def search_near(problem: Problem, known: list[Floats], metric: Floats) -> Point:
+def search_near(problem: Problem, known: list[Floats], metric: Floats, *, scan: bool = True) -> Point:
     """The lowest minimum of a cost that resembles one already searched, whose minima and metric are known.
 
     It spares the step sizes and curvatures, which take most of a small problem's search. If every minimum is
-    blind, the cost at the minimum of the marginal cost stands in.
+    blind, the cost at the minimum of the marginal cost stands in. Without `scan`, only restarts look for minima
+    away from the known ones.
     """
     n, problem = len(problem.free), replace(problem, reference=None)
     if n == 0:
@@ -333,7 +338,7 @@ def search_near(problem: Problem, known: list[Floats], metric: Floats) -> Point:
     starts[:, problem.free] = np.array(known)[:, problem.free]
     rng, tolerance = np.random.default_rng(0), COARSE if problem.rough else 1e-7
     found = [problem.descend_from_inside(start, metric, tolerance, problem.guide) for start in starts]
-    scanned = _to_scan(problem, lowest(found).x)
+    scanned = _to_scan(problem, lowest(found).x) if scan else problem.free[:0]
     if not problem.many:
         restarts = problem.focused(starts[0], metric).spread(rng, min(1 + 2 * n, 6))
         found += [problem.descend(start, metric, tolerance, problem.guide) for start in restarts]

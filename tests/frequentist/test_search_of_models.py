@@ -10,7 +10,14 @@ import bayesfit as bf
 from bayesfit.model import built_of
 from bayesfit.model.problem import problem_of
 from bayesfit.optimize.search import search, search_near
-from tests.measurements.search import exact, narrow_peak, narrow_width, oscillation, thin_templates
+from tests.measurements.search import (
+    cancelling,
+    exact,
+    narrow_peak,
+    narrow_width,
+    oscillation,
+    thin_templates,
+)
 
 SIGNAL, BACKGROUND = np.array([5, 40, 80, 30, 4.0]), np.array([300, 200, 150, 90, 50.0])
 
@@ -210,15 +217,7 @@ def test_a_profile_that_falls_into_the_artefact_is_invalid_and_marginal_mends_it
 
 
 def test_weights_that_cancel_are_no_minimum():
-    signal, background = np.array([0.1, 0.5, 3, 15]), np.array([400, 200, 80, 20.0])
-    samples = {
-        "s": bf.Template(bf.Binned(signal, signal / 100), scale="mu"),
-        "b": bf.Template(bf.Binned(background, background / 5)),
-    }
-    channel = bf.Channel(data=bf.Binned([367, 214, 69, 35]), bins={"x": range(5)}, samples=samples)
-    best = bf.fit(
-        bf.Model(channel, parameters={"mu": bf.Parameter(1, bounds=(-10, 10))}, statistic="poisson")
-    )
+    best = bf.fit(cancelling())
     assert (best.valid, best.values["mu"]) == (True, pytest.approx(0.9307, abs=0.002))  # pyhf's value
     assert noted(best, "artefact")
 
@@ -231,3 +230,21 @@ def test_thin_templates_stay_valid_and_are_called_thin_only_where_it_matters(mar
     )
     assert (few.valid, noted(few, "simulation is thin")) == (True, False)
     assert (many.valid, noted(many, "simulation is thin")) == (True, True)
+
+
+def test_a_thin_signal_that_fits_to_zero_is_no_artefact():
+    """Without the signal, the middle bins rest on the background alone, and their relative variance doubles."""
+    seed = np.random.default_rng([1, 13]).integers(2**62)
+    best = bf.fit(thin_templates(np.random.default_rng(seed), 15, 1000, 100, 100), cl=0.99)
+    assert (best.valid, best.values["mu"], noted(best, "simulation is thin")) == (True, 0, True)
+
+
+@pytest.mark.parametrize("bounds", [(-4, 4), (-5, 4), (-3, 3), (-math.inf, math.inf)])
+@pytest.mark.parametrize("start", [1, -2, 0])
+def test_a_mirror_image_is_found_whichever_rounds_lower(bounds, start):
+    best = bf.fit(
+        templates([103], {"mu": bf.Parameter(start, bounds=bounds)}, s=([25], "mu**2"), b=([3], "1"))
+    )
+    assert np.array(best.intervals["mu"].segments).ravel() == pytest.approx(
+        [-2.1022, -1.8993, 1.8993, 2.1022], abs=2e-4
+    )

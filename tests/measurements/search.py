@@ -70,6 +70,22 @@ def narrow_width(rng, measured=5000, simulated=20_000, bins=10, **options):
     return bf.Model(channel, parameters={"sg": bf.Parameter(0.5, bounds=(0.02, 2))}, **options)
 
 
+def cancelling(rng=None, **options):
+    """An excess of 1 signal, whose yield may be so negative that it cancels the background in the last bin."""
+    signal, background = np.array([0.1, 0.5, 3, 15]), np.array([400, 200, 80, 20.0])
+    data = [367, 214, 69, 35]
+    if rng is not None:
+        data = rng.poisson(signal + background)
+        signal, background = rng.poisson(100 * signal) / 100, rng.poisson(5 * background) / 5
+    samples = {
+        "s": bf.Template(bf.Binned(signal, signal / 100), scale="mu"),
+        "b": bf.Template(bf.Binned(background, background / 5)),
+    }
+    channel = bf.Channel(data=bf.Binned(data), bins={"x": range(5)}, samples=samples)
+    parameters = {"mu": bf.Parameter(1, bounds=(-10, 10))}
+    return bf.Model(channel, parameters=parameters, statistic="poisson", **options)
+
+
 def thin_templates(rng, bins, measured, signal, background, **options):
     """A fifth of the events in a broad peak, over a flat background. Both yields are 1 in truth."""
     edges = np.linspace(0, 1, bins + 1)
@@ -152,6 +168,8 @@ def _summary(rows, truth):
 
 
 def report_blind(checkpoint):
+    rows = many("cancelling", functools.partial(_both_fits, cancelling, "mu", 1.0, 0.6827), 400, checkpoint)
+    print("cancelling weights", _summary(rows, 1.0))
     for measured, simulated, bins in WIDTH_ROWS:
         make = functools.partial(narrow_width, measured=measured, simulated=simulated, bins=bins)
         name = f"width: {measured} measured, {simulated} simulated, {bins} bins"
