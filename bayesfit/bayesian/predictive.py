@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesfit.likelihood.counts import Expectation as Expectation
 from bayesfit.likelihood.term import Predictive
 from bayesfit.model import BuiltModel
 from bayesfit.native import Floats, Ints

@@ -20,13 +20,13 @@ from bayesfit.likelihood.tilt import Tilt
 from bayesfit.likelihood.total import total
 from bayesfit.model.asimov import asimov_channels
 from bayesfit.model.measurability import Measurability, measurability
+from bayesfit.model.moving_checks import as_tested
 from bayesfit.model.notes import EXPECTED_RESULTS, notes_at
 from bayesfit.model.parameter import Parameter
 from bayesfit.native import Floats, Ints, Rebuilt, Routine
 from bayesfit.parameters.layout import Layout
 from bayesfit.parameters.space import Space
 from bayesfit.prediction.channel import Sample
-from bayesfit.statistics.base import Statistic
 
 
 def _marginals(terms: Iterable[ConstraintTerm]) -> dict[str, tuple[float, float]]:
@@ -192,10 +192,6 @@ class BuiltModel(Rebuilt):
         return [*self.constraint_terms, *self.data_terms]
 
     @property
-    def statistic(self) -> Statistic:
-        return next(iter(self.channels.values())).statistic
-
-    @property
     def statistic_name(self) -> str:
         return " + ".join(dict.fromkeys(channel.statistic.name for channel in self.channels.values()))
 
@@ -279,7 +275,8 @@ class BuiltModel(Rebuilt):
 
     def tested(self, vector: Floats) -> float:
         """The statistic that the p-value tests."""
-        return self.evaluate(vector, self.routine(Form(tested=True)))[0]
+        model = as_tested(self, np.asarray(vector))
+        return model.evaluate(vector, model.routine(Form(tested=True)))[0]
 
     # The used bins of all channels, in a row
 

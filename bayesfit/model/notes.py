@@ -9,6 +9,7 @@ from bayesfit.errors import listed
 from bayesfit.inputs import Note
 from bayesfit.likelihood.channel import BuiltChannel
 from bayesfit.likelihood.merging import effective_events
+from bayesfit.model.moving_checks import moving_notes
 from bayesfit.native import Floats
 
 if TYPE_CHECKING:
@@ -120,6 +121,7 @@ def notes_at(built: "BuiltModel", values: Floats) -> list[str]:
                     f"Sample {sample.name!r} has a Python function that could not be traced, so its derivatives are "
                     "numerical and it is slower than a formula."
                 )
+    notes += moving_notes(built, values)
     if stepped := [name for name in built.stepped if name in built.free]:
         notes.append(
             f"A threshold moves with {listed(stepped)}. Where the weight jumps there, the cost is a "

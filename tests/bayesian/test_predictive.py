@@ -4,7 +4,7 @@ from scipy import special, stats
 
 import bayesfit as bf
 from bayesfit.bayesian import compat
-from bayesfit.bayesian.predictive import Expectation
+from bayesfit.likelihood.counts import Expectation
 from bayesfit.model import built_of
 
 

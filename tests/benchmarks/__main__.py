@@ -22,6 +22,7 @@ BENCHMARKS = {
     "templates": whole.templates,
     "sampling": whole.sampling,
     "start": processes.second_fit,
+    "first": processes.first_fit,
     "memory": processes.memory,
 }
 

@@ -18,16 +18,16 @@ from tests.benchmarks.timing import duration
 ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
 
 
-def _python(*arguments):
+def _python(*arguments, **variables):
     began = time.perf_counter()
     done = subprocess.run(
-        [sys.executable, *arguments], env=ENVIRONMENT, capture_output=True, text=True, check=True
+        [sys.executable, *arguments], env=ENVIRONMENT | variables, capture_output=True, text=True, check=True
     )
     return time.perf_counter() - began, done
 
 
 def _machine_code():
-    files = [*cache_folder().glob("*.kernel"), *Path(bf.__file__).parent.rglob("*.nb[ic]")]
+    files = [*cache_folder().glob("*.kernel"), *Path(bf.__file__).parent.rglob("*.nbc")]
     return {file: file.stat().st_mtime_ns for file in files}
 
 
@@ -49,6 +49,19 @@ def second_fit():
     yield (
         f"Files of machine code that it wrote: {len(_machine_code().items() - before.items())}",
         _machine_code() == before,
+    )
+
+
+def first_fit():
+    with tempfile.TemporaryDirectory() as folder:
+        command = "-m", "bayesfit", "fit", bf.examples.example1(seed=8).write(folder)
+        _python(*command)  # Python's own bytecode is no part of this
+        empty = dict.fromkeys(("NUMBA_CACHE_DIR", "BAYESFIT_CACHE_DIR"), str(Path(folder, "cache")))
+        first, *others = (_python(*command, **empty)[0] for _ in range(4))
+    later = sorted(others)[1]
+    yield (
+        f"A first fit, with empty caches: {duration(first)}; a later one {duration(later)}; {first / later:.1f}× (at most 5×)",
+        first <= 5 * later,
     )
 
 
