@@ -60,7 +60,8 @@ def first_fit():
         first, *others = (_python(*command, **empty)[0] for _ in range(4))
     later = sorted(others)[1]
     yield (
-        f"A first fit, with empty caches: {duration(first)}; a later one {duration(later)}; {first / later:.1f}× (at most 5×)",
+        f"A first fit, with empty caches: {duration(first)}; a later one {duration(later)}; "
+        f"{first / later:.1f}× (at most 5×)",
         first <= 5 * later,
     )
 
