@@ -1,5 +1,6 @@
 """What the smoothing of moving events does to a model: to its goodness of fit, and where it cannot be trusted."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -7,12 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayesfit.display import counted
 from bayesfit.errors import listed
 from bayesfit.likelihood.channel import BuiltChannel
 from bayesfit.native import Floats
 from bayesfit.prediction.channel import Sample
 from bayesfit.prediction.exact import ExactFold
-from bayesfit.prediction.moving import MovingFold
+from bayesfit.prediction.moving import FLOOR, MovingFold
 from bayesfit.prediction.template import TemplateFold
 
 if TYPE_CHECKING:
@@ -46,6 +48,16 @@ def as_tested(built: "BuiltModel", vector: Floats) -> "BuiltModel":
             channels[name] = channel.regrouped(channel.target)
             channels[name].prediction = prediction
     return replace(built, channels=built.channels | channels, like=built.like or built) if channels else built
+
+
+def _moving_fold(sample: Sample) -> MovingFold | None:
+    fold = sample.fold.inner if isinstance(sample.fold, ExactFold) else sample.fold
+    return fold if isinstance(fold, MovingFold) else None
+
+
+def shares_events(channel: BuiltChannel) -> bool:
+    """Whether a bin may hold a fraction of a simulated event."""
+    return any(map(_moving_fold, channel.prediction.samples))
 
 
 class _Errors:
@@ -148,6 +160,15 @@ class _Check:
                 "so intervals may be too short. Use wider bins or more simulation, or check with calibrate"
             )
 
+    def gaps(self) -> Iterator[str]:
+        sumw = np.abs(self.channel.predicted(self.errors.vector)[0])
+        if (empty := (sumw <= math.sqrt(FLOOR) * sumw.sum()) & (self.channel.counts > 0)).any():
+            others = f", like {counted(empty.sum() - 1, 'other bin')}" if empty.sum() > 1 else ""
+            yield (
+                f"{self.channel.describe(int(empty.argmax()))} has data but no simulated event near it{others}, which "
+                "may pull the fit. Merge thin bins (merge=True, or wider bins), exclude them, or simulate more"
+            )
+
     def ends(self) -> Iterator[str]:
         """Where the events stop abruptly so near an outer edge that missing ones would have moved in."""
         fold, found = self.fold, dict[tuple[str, float], float]()
@@ -188,9 +209,13 @@ def moving_notes(built: "BuiltModel", vector: Floats) -> list[str]:
     notes, errors = [], _Errors(built, vector)
     for name, channel in built.channels.items() if not built.lacks_data else ():
         for sample in channel.prediction.samples:
-            fold = sample.fold.inner if isinstance(sample.fold, ExactFold) else sample.fold
-            if isinstance(fold, MovingFold):
+            if fold := _moving_fold(sample):
                 check = _Check(errors, channel, sample, fold)
-                clauses = [*check.ends(), *check.bias(), *(() if sample.fold.exact else check.roughness())]
+                clauses = [
+                    *check.gaps(),
+                    *check.ends(),
+                    *check.bias(),
+                    *(() if sample.fold.exact else check.roughness()),
+                ]
                 notes += [f"In sample {sample.name!r} of channel {name!r}, {clause}." for clause in clauses]
     return notes

@@ -25,6 +25,9 @@ from bayesfit.prediction.tiled import batches_of
 from bayesfit.prediction.tiles import Tiles
 from bayesfit.prediction.weight import weight_of
 
+FLOOR = 1e-40
+"""A bin that its last event leaves keeps this share of the sample. With none, the cost would jump to infinity."""
+
 
 class MovingFold(Fold):
     """Each event is shared between the bins around it, so that the sums have gradients.
@@ -137,7 +140,10 @@ class MovingFold(Fold):
             spreading.axis_of(self.binning.axes[name], widths, self._stride(name))
             for name, widths in self.half_widths.items()
         ]
-        return Context(0, spreading.Grid(axes, self.binning.size))
+        filled = np.isin(np.arange(self.binning.size), self._origins).reshape(self.binning.shape)
+        moving = tuple(list(self.binning.axes).index(name) for name in self.observables)
+        floors = np.where(filled.any(axis=moving, keepdims=True), FLOOR, np.zeros(filled.shape))
+        return Context(0, spreading.Grid(axes, self.binning.size, floors.ravel()))
 
     def _bind(self) -> Routine:
         if self.calls_python:

@@ -40,18 +40,18 @@ def clipped(u: float) -> float:
 
 
 @compiled
-def _is_biased(positions: Floats, weights: Floats, edge: float, half_width: float) -> bool:
+def _is_biased(positions: Floats, weights: Floats, noises: Floats, edge: float, half_width: float) -> bool:
     """Whether a half or a quarter of the half-width gives another sum below the edge, or another density at it."""
     start, stop = np.searchsorted(positions, edge - half_width), np.searchsorted(positions, edge + half_width)
-    near, own = positions[start:stop], weights[start:stop]
+    near, own, noise = positions[start:stop], weights[start:stop], noises[start:stop]
     for ratio in (2.0, 4.0):
         below = below_noise = density = density_noise = 0.0
         for k in range(len(near)):
             u = (edge - near[k]) / half_width
             wide, narrow = fourth_order(u), fourth_order(clipped(ratio * u))
-            first, second = own[k] * (wide[0] - narrow[0]), own[k] * (wide[1] - ratio * narrow[1])
-            below, below_noise = below + first, below_noise + first * first
-            density, density_noise = density + second, density_noise + second * second
+            first, second = wide[0] - narrow[0], wide[1] - ratio * narrow[1]
+            below, below_noise = below + own[k] * first, below_noise + noise[k] * first * first
+            density, density_noise = density + own[k] * second, density_noise + noise[k] * second * second
         if below**2 > _SIGNIFICANT**2 * below_noise or density**2 > _SIGNIFICANT**2 * density_noise:
             return True
     return False
@@ -64,19 +64,25 @@ def half_widths(edges: Floats, positions: Floats, weights: Floats, *, may_grow: 
     halved until they no longer do. If it `may_grow`, all are doubled together while the bins are far finer than any
     structure, since the noise in the derivatives falls as h grows.
     """
-    order = np.argsort(positions)
-    positions, weights = positions[order], weights[order] / (np.abs(weights).max(initial=0) or 1)
+    positions, place = np.unique(positions, return_inverse=True)
+    weights = weights / (np.abs(weights).max(initial=0) or 1)
+    weights, variances = (
+        np.bincount(place, row, len(positions)).astype(float) for row in (weights, weights**2)
+    )
     finite, widths = np.flatnonzero(np.isfinite(edges)), np.diff(edges)
     result = np.minimum(np.r_[widths, np.inf], np.r_[np.inf, widths])
     result[np.isinf(result)] = np.ptp(positions) if len(positions) and np.ptp(positions) else 1.0
     result[np.isinf(edges)] = 0.0
 
-    def is_biased(edge: int, factor: float = 1) -> bool:
-        return _is_biased(positions, weights, edges[edge], factor * result[edge])
+    # Rounded values are to be smoothed over, not resolved. So for halving, all events at one value count as one.
+    lumped = weights**2
+
+    def is_biased(edge: int, factor: float, noises: Floats) -> bool:
+        return _is_biased(positions, weights, noises, edges[edge], factor * result[edge])
 
     def shows_structure(factor: int) -> bool:
         # Among many edges one may fail by chance, but hardly at two half-widths.
-        return all(any(is_biased(edge, each) for edge in finite) for each in (factor, 2 * factor))
+        return all(any(is_biased(edge, each, variances) for edge in finite) for each in (factor, 2 * factor))
 
     factor = _SAFETY
     while may_grow and factor < _SAFETY * _MOST_BINS and not shows_structure(factor):
@@ -84,7 +90,7 @@ def half_widths(edges: Floats, positions: Floats, weights: Floats, *, may_grow: 
     result *= factor / _SAFETY
     for edge in finite:
         for _ in range(_MOST_HALVINGS):
-            if not (is_biased(edge) or is_biased(edge, 2)):
+            if not (is_biased(edge, 1, lumped) or is_biased(edge, 2, lumped)):
                 break
             result[edge] /= 2
     # The reaches edge ± h must rise from edge to edge, or a positive kernel would give negative shares.

@@ -60,6 +60,8 @@ def axis_of(edges: Floats, half_widths: Floats, stride: int) -> Axis:
 class Grid(NamedTuple):
     axes: Sequence[Axis]
     bins: int
+    floors: Floats
+    """The share of all bins' sums that each gets besides, so that none is empty if an event could move there."""
 
 
 @register_jitable
@@ -228,7 +230,7 @@ def _add_run(
 
 
 @compiled
-def _finish(sums: Floats, out: Cube) -> None:
+def _finish(sums: Floats, floors: Floats, out: Cube) -> None:
     """W, V and their derivatives. Each sum F of the shares f becomes G·φ(F/G), where G is that of the shares g.
 
     φ(t) is t down to the knee, and below it knee²/(2·knee − t), which joins smoothly and stays positive.
@@ -249,6 +251,13 @@ def _finish(sums: Floats, out: Cube) -> None:
                     # Rounding may leave a speck of F where G is none.
                     if row or not (way * own[0, 1] <= 0 and way * own[0, 0] < 0):
                         out[row, side, i] += by_f * own[row, 0] + by_g * own[row, 1]
+    for row in range(len(out)):
+        for side in range(2):
+            by_bin, total = out[row, side], 0.0
+            for i in range(len(by_bin)):
+                total += by_bin[i]
+            for i in range(len(by_bin) if np.isfinite(total) else 0):
+                by_bin[i] += floors[i] * total
 
 
 @compiled
@@ -266,7 +275,7 @@ def spread_events(address: int, values: Matrix, offsets: Ints, origins: Ints, ou
             _add_run(
                 grid, origins[group], rows, size, nothing, nothing, no_entries, no_ratios, workspace, sums
             )
-    _finish(sums, out)
+    _finish(sums, grid.floors, out)
 
 
 class Moving(NamedTuple):
@@ -323,5 +332,5 @@ def spread_tiles(context: int, inputs: int, outputs: int) -> float:
             call(fold.kernel, own, columns, columns.shape[1], length, factor, written)
             rows, origin = written[: height * length].reshape(height, length), fold.origins[tiles.bins[tile]]
             _add_run(grid, origin, rows, tiles.sizes[tile], terms, varied, entries, ratios, workspace, sums)
-    _finish(sums, floats_at(outputs, (1 + fold.parameters, 2, grid.bins)))
+    _finish(sums, grid.floors, floats_at(outputs, (1 + fold.parameters, 2, grid.bins)))
     return 0.0

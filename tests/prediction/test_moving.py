@@ -148,6 +148,28 @@ def test_thin_tails_keep_their_sign_and_their_gradient(sign):
         check_derivatives(model, named)
 
 
+@pytest.mark.parametrize("statistic", ["median", "poisson"])
+def test_a_bin_that_its_last_event_leaves_is_no_wall(statistic):
+    events = {"m": stats.norm.ppf((np.arange(2000) + 0.5) / 2000)}
+    data = {"m": np.r_[stats.norm.ppf((np.arange(500) + 0.5) / 500, -0.5), 3.9]}
+    options = {"parameters": {"a": bf.Parameter(0)}, "observables": {"m": "m + a"}, "weight": "0.25"}
+    model = model_of(events, {"m": np.linspace(-6, 6, 49)}, data, statistic=statistic, **options)
+    costs = np.array([model.cost({"a": a}) for a in np.linspace(-1, 0, 101)])
+    assert np.isfinite(costs).all() and costs.argmin() == pytest.approx(50, abs=1)
+    assert (
+        "(m in [3.75, 4)) has data but no simulated event"
+        in moving_notes(built_of(model), np.array([-0.5]))[0]
+    )
+
+
+def test_rounded_values_are_smoothed_over():
+    events = {"m": np.round(peak(200_000, 1)["m"] * 2) / 2}
+    model = model_of(
+        events, {"m": np.arange(84, 99)}, parameters={"k": PARAMETERS["k"]}, observables={"m": "k * m"}
+    )
+    assert (fold_of(model).half_widths["m"] >= 1).all()
+
+
 @pytest.mark.parametrize("statistic", STATISTICS)
 def test_gradients_under_every_statistic(statistic):
     bins = {"m": np.linspace(80, 102, 12)}

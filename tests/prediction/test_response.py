@@ -9,7 +9,6 @@ from scipy import integrate, sparse, special, stats
 
 import bayesfit as bf
 from bayesfit.model import built_of, reading_notes
-from bayesfit.model.samples import Response
 from tests.likelihood.oracle import check_derivatives, shift, spline
 
 CRAB = Path(__file__).parents[3] / "shared/data/crab/arrays.npz"
@@ -26,7 +25,7 @@ def model_of(matrix, edges, density, parameters, data=None, bins=None, **options
     channel = bf.Channel(
         data=bf.Binned(np.full(count, 100) if data is None else data),
         bins={"x": np.arange(count + 1) if bins is None else bins},
-        samples={"source": Response(matrix, true={"E": edges}, density=density, **options)},
+        samples={"source": bf.Response(matrix, true={"E": edges}, density=density, **options)},
     )
     return bf.Model({"main": channel}, parameters=parameters, statistic="poisson")
 
@@ -166,7 +165,7 @@ def test_refusals_name_the_sample_and_the_cause(matrix, bins, density, message):
 @pytest.mark.parametrize("true", [[0, 1], {}, {"E": [0, 1], "z": [0, 1]}, {"E": [1, np.inf]}, {"E": [2, 1]}])
 def test_true_is_one_variable_with_finite_edges(true):
     with pytest.raises(bf.InputError, match="true"):
-        Response([[1]], true=true, density="1")
+        bf.Response([[1]], true=true, density="1")
 
 
 def test_a_square_matrix_normalised_by_column_gets_a_note():
@@ -207,7 +206,7 @@ def test_the_crab_nebula():
             bins={"energy": reco},
             exclude=~((good > 0) & (reco[:-1] >= 0.03) & (reco[1:] <= 30)),
             samples={
-                "crab": Response(response, true={"E": true}, density=flux),
+                "crab": bf.Response(response, true={"E": true}, density=flux),
                 "background": bf.Template(bf.Binned(alpha * off, alpha**2 * off)),
             },
         )
