@@ -3,7 +3,9 @@
 import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +26,8 @@ from bayesfit.prediction.jumps import jumping_parameters
 from bayesfit.prediction.tiled import batches_of
 from bayesfit.prediction.tiles import Tiles
 from bayesfit.prediction.weight import weight_of
+
+_NEARBY = 0.1
 
 FLOOR = 1e-40
 """A bin that its last event leaves keeps this share of the sample. With none, the cost would jump to infinity."""
@@ -59,6 +63,7 @@ class MovingFold(Fold):
         self.calls_python = any(form.opaque for form in forms)
         self.nonlinear = tuple(dict.fromkeys([*forms[0].nonlinear, *self.moving_names]))
         weights, *positions = self._checked(events)
+        weights = np.abs(weights) + self._weights_elsewhere(events)
         self.stepped = tuple(
             dict.fromkeys(
                 name
@@ -96,6 +101,15 @@ class MovingFold(Fold):
                 )
         return rows
 
+    def _weights_elsewhere(self, events: Events) -> Floats:
+        """Their sizes a little way from the start, since an amplitude that starts at zero hides its peak."""
+        box = self.space.shrunk(_NEARBY)
+        values = np.where(box.high - box.start >= box.start - box.low, box.high, box.low)
+        with suppress(InputError):  # a Python function need not be defined there
+            weights = evaluate(self.formulas[0], events.columns, events.size, self._named(values))
+            return np.where(np.isfinite(weights), np.abs(weights), 0.0)
+        return np.zeros(events.size)
+
     def _in_cells(self, events: Events, positions: Sequence[Floats]) -> Events:
         shape, moves = np.array(self.binning.shape), np.isin(list(self.binning.axes), list(self.observables))
         places = list(np.unravel_index(events.bin_numbers(), np.where(moves, 1, shape)))
@@ -108,8 +122,8 @@ class MovingFold(Fold):
         used, first = np.unique(cells[order], return_index=True)
         place = np.array(np.unravel_index(used, shape + 2 * moves)).T - moves
         self._origins: Ints = np.ravel_multi_index(tuple(np.where(moves, 0, place).T), shape)
-        inside = ((place >= 0) & (place < shape)).all(axis=1)
-        self._bins: Ints = np.where(inside, np.ravel_multi_index(tuple(place.T), shape, mode="clip"), -1)
+        is_bin = ((place >= 0) & (place < shape)).all(axis=1)
+        self._bins: Ints = np.where(is_bin, np.ravel_multi_index(tuple(place.T), shape, mode="clip"), -1)
         columns = {key: values[order] for key, values in events.columns.items()}
         return Events(columns, np.append(first, events.size))
 
@@ -176,7 +190,7 @@ class MovingFold(Fold):
     def rows(self, values: Floats) -> Floats:
         """Each event's weight, then its position on each moving axis."""
         named, (formulas, parts) = self._named(values), self._worked_out
-        columns = {**self.events.columns, **parts}
+        columns: dict[Any, Floats] = {**self.events.columns, **parts}
         rows = np.array([evaluate(formula, columns, self.events.size, named) for formula in formulas])
         for variation in self.variations:
             rows[0] *= variation.factors(self.events, named[variation.name])
@@ -201,7 +215,7 @@ class MovingFold(Fold):
     def sharp(self, values: Floats) -> Floats:
         """W of the plain histogram, in which each event lies wholly in one bin."""
         rows = self.rows(values)
-        return np.bincount(self._sharp_bins(rows[1:]), rows[0], self.binning.size + 1)[1:]
+        return np.bincount(self._sharp_bins(rows[1:]), rows[0], self.binning.size + 1)[1:].astype(float)
 
     def variation_effects(
         self, values: Mapping[str, float]

@@ -127,7 +127,7 @@ class Integrand:
     def integrals(self, panels: Panels, values: Floats) -> Floats:
         """By true bin."""
         by_panel = self._at(panels, _GAUSS[0], values) @ _GAUSS[1] * panels.width
-        return np.bincount(panels.bins, by_panel, len(self.acceptance))
+        return np.bincount(panels.bins, by_panel, len(self.acceptance)).astype(float)
 
     @np.errstate(all="ignore")
     def too_wide(self, panels: Panels, values: Floats) -> np.ndarray:

@@ -69,7 +69,7 @@ def half_widths(edges: Floats, positions: Floats, weights: Floats, *, may_grow: 
     weights, variances = (
         np.bincount(place, row, len(positions)).astype(float) for row in (weights, weights**2)
     )
-    finite, widths = np.flatnonzero(np.isfinite(edges)), np.diff(edges)
+    finite, widths = np.flatnonzero(np.isfinite(edges)).tolist(), np.diff(edges)
     result = np.minimum(np.r_[widths, np.inf], np.r_[np.inf, widths])
     result[np.isinf(result)] = np.ptp(positions) if len(positions) and np.ptp(positions) else 1.0
     result[np.isinf(edges)] = 0.0

@@ -53,8 +53,8 @@ class Axis(NamedTuple):
 
 
 def axis_of(edges: Floats, half_widths: Floats, stride: int) -> Axis:
-    reaches = (np.maximum.accumulate(edges + side * half_widths) for side in (-1, 1))
-    return Axis(np.array(edges), half_widths, *reaches, stride)
+    lowest, highest = (np.maximum.accumulate(edges + side * half_widths) for side in (-1, 1))
+    return Axis(np.array(edges), half_widths, lowest, highest, stride)
 
 
 class Grid(NamedTuple):

@@ -234,6 +234,30 @@ def test_fine_bins_get_a_wider_kernel():
     assert (widths >= 1).all() and (widths <= 3).all()
 
 
+def test_an_amplitude_that_starts_at_zero_does_not_hide_its_peak():
+    events, edges = peak(20_000, 1), {"m": np.linspace(77, 105, 15)}
+    hidden, seen = (
+        model_of(
+            events, edges, bf.Binned(np.zeros(14)), PARAMETERS | {"mu": bf.Parameter(start)}, weight="mu"
+        )
+        for start in (0, 1)
+    )
+    assert fold_of(hidden).half_widths["m"] == pytest.approx(fold_of(seen).half_widths["m"])
+
+
+@pytest.mark.parametrize("inside", [0, 1])
+def test_a_sample_with_next_to_no_events(inside):
+    events = {"x": [0.5, 0.5], "y": [0.5 if inside else 7, 7]}
+    samples = {
+        "few": bf.Simulation(events, observables={"x": "x + a"}),
+        "flat": bf.Template(bf.Binned([[9.0], [9.0]], 0)),
+    }
+    channel = bf.Channel(data=bf.Binned([[10], [9]]), bins={"x": [0, 1, 2], "y": [0, 1]}, samples=samples)
+    model = bf.Model(channel, parameters={"a": bf.Parameter(0, constraint=(0, 0.1))}, statistic="poisson")
+    assert predicted(model, {})[0].sum() == pytest.approx(18 + inside, abs=0.1)
+    assert bf.fit(model).valid
+
+
 @functools.cache
 def falling(size, seed):
     return {"m": np.random.default_rng(seed).exponential(10, size)}
