@@ -13,9 +13,7 @@ from bayesfit.errors import listed
 from bayesfit.likelihood.channel import BuiltChannel
 from bayesfit.native import Floats
 from bayesfit.prediction.channel import Sample
-from bayesfit.prediction.exact import ExactFold
 from bayesfit.prediction.moving import FLOOR, MovingFold
-from bayesfit.prediction.template import TemplateFold
 
 if TYPE_CHECKING:
     from bayesfit.model.built import BuiltModel
@@ -32,32 +30,22 @@ _ERRORS_OF_ROOM = 3
 
 
 def as_tested(built: "BuiltModel", vector: Floats) -> "BuiltModel":
-    """The model whose statistic at this vector follows the χ² law.
-
-    Smoothing shares the simulation's noise between neighbouring bins. A parameter sees all of it, so the cost has
-    V = Σw²f. The residual of a single bin sees only the part Σ(wf)², and the goodness of fit sums those.
-    """
+    """The model whose statistic at this vector follows the χ² law. It holds at that vector only."""
     channels = {}
     for name, channel in built.channels.items():
-        folds = [sample.fold for sample in channel.prediction.samples]
-        for index, fold in enumerate(folds):
-            if isinstance(fold, MovingFold):
-                sumw, sumw2 = fold(vector[built.space.indices(fold.names)])[0]
-                folds[index] = TemplateFold(sumw, sumw2 * fold.variance_shares(channel.target), fold.entries)
+        folds = [
+            sample.fold.as_tested(vector[built.space.indices(sample.fold.names)], channel.target)
+            for sample in channel.prediction.samples
+        ]
         if (prediction := channel.prediction.with_folds(folds)) is not channel.prediction:
             channels[name] = channel.regrouped(channel.target)
             channels[name].prediction = prediction
     return replace(built, channels=built.channels | channels, like=built.like or built) if channels else built
 
 
-def _moving_fold(sample: Sample) -> MovingFold | None:
-    fold = sample.fold.inner if isinstance(sample.fold, ExactFold) else sample.fold
-    return fold if isinstance(fold, MovingFold) else None
-
-
 def shares_events(channel: BuiltChannel) -> bool:
     """Whether a bin may hold a fraction of a simulated event."""
-    return any(map(_moving_fold, channel.prediction.samples))
+    return any(sample.fold.moving for sample in channel.prediction.samples)
 
 
 class _Errors:
@@ -209,7 +197,7 @@ def moving_notes(built: "BuiltModel", vector: Floats) -> list[str]:
     notes, errors = [], _Errors(built, vector)
     for name, channel in built.channels.items() if not built.lacks_data else ():
         for sample in channel.prediction.samples:
-            if fold := _moving_fold(sample):
+            if fold := sample.fold.moving:
                 check = _Check(errors, channel, sample, fold)
                 clauses = [
                     *check.gaps(),

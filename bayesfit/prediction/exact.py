@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesfit.native import EntryPoint, Floats, Routine, call, floats_at, read
 from bayesfit.prediction.fold import Fold
+from bayesfit.prediction.moving import MovingFold
 
 
 class _Exact(NamedTuple):
@@ -38,6 +39,10 @@ class ExactFold(Fold):
     @property
     def description(self) -> str:
         return f"{self.inner.description}, without statistical error"
+
+    @property
+    def moving(self) -> MovingFold | None:
+        return self.inner.moving
 
     def _wrapped(self, routine: Routine, pairs: int) -> Routine:
         return Routine(_without_variance.address, _Exact(routine, pairs + len(self.names), len(self.entries)))

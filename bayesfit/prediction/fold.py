@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from bayesfit.errors import InputError
 from bayesfit.native import EntryPoint, Floats, Ints, Routine, call, floats_at, read
 from bayesfit.parameters.space import Space
 from bayesfit.prediction.step import Stage, Step, accumulate, gather
+
+if TYPE_CHECKING:
+    from bayesfit.prediction.moving import MovingFold
 
 
 class _Folding(NamedTuple):
@@ -68,6 +71,11 @@ class Fold(Stage):
         return False
 
     @property
+    def moving(self) -> "MovingFold | None":
+        """The fold that moves its events between bins, if one does."""
+        return None
+
+    @property
     @abstractmethod
     def description(self) -> str: ...
 
@@ -88,6 +96,10 @@ class Fold(Stage):
         return None
 
     def uncompressed(self) -> "Fold":
+        return self
+
+    def as_tested(self, values: Floats, groups: Ints) -> "Fold":
+        """The fold that the goodness of fit uses at these values of its parameters, given each bin's group."""
         return self
 
     def faults(self, points: Floats) -> list[str]:

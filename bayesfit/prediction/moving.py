@@ -23,6 +23,7 @@ from bayesfit.prediction.event_variations import FactorFormulas, read_variations
 from bayesfit.prediction.events import Events
 from bayesfit.prediction.fold import Fold, by_differences
 from bayesfit.prediction.jumps import jumping_parameters
+from bayesfit.prediction.template import TemplateFold
 from bayesfit.prediction.tiled import batches_of
 from bayesfit.prediction.tiles import Tiles
 from bayesfit.prediction.weight import weight_of
@@ -141,6 +142,10 @@ class MovingFold(Fold):
         return self.with_events(self.events.resampled(rng))
 
     @property
+    def moving(self) -> "MovingFold":
+        return self
+
+    @property
     def description(self) -> str:
         python = " by a Python function" if self.calls_python else ""
         return f"events moved{python}; smoothing changes the bins by {100 * self.smoothing:.2g}%"
@@ -226,6 +231,15 @@ class MovingFold(Fold):
             up, middle, down = (weights * variation.factors(events, alpha) for alpha in (1, 0, -1))
             rows = (middle, up - middle, down - middle, (up - middle) ** 2)
             yield variation.name, *(np.bincount(bins, row, self.binning.size + 1)[1:] for row in rows)  # type: ignore[misc]
+
+    def as_tested(self, values: Floats, groups: Ints) -> Fold:
+        """Smoothing shares the simulation's noise between neighbouring bins.
+
+        A parameter sees all of it, so the cost has V = Σw²f. The residual of a single bin sees only the part
+        Σ(wf)², and the goodness of fit sums those.
+        """
+        sumw, sumw2 = self(values)[0]
+        return TemplateFold(sumw, sumw2 * self.variance_shares(groups), self.entries)
 
     def variance_shares(self, groups: Ints) -> Floats:
         """For each bin, how much of V is the variance of its group of bins. The rest is shared with neighbours."""

@@ -31,8 +31,7 @@ def model_of(events, bins, data=None, parameters=PARAMETERS, statistic="poisson"
 
 
 def fold_of(model):
-    fold = built_of(model).samples[0].fold
-    return getattr(fold, "inner", fold)
+    return built_of(model).samples[0].fold.moving
 
 
 def predicted(model, values):
