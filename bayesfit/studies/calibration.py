@@ -202,7 +202,7 @@ def _summed_p_value(
     means, outcomes, hints = (
         ToyGenerator(built, truth).discrete_means,
         Outcomes.of_bins(built),
-        Hints.of(landscape),
+        Hints.of(landscape, truth),
     )
     if means is None or not (likely := outcomes.likely(means, max(toys, _FEW_OUTCOMES))):
         return None

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesfit import progress as bars
 from bayesfit.display import percent
-from bayesfit.errors import InputError, whole_number
+from bayesfit.errors import InputError, listed, whole_number
 from bayesfit.files import PathLike
 from bayesfit.frequentist.fitting import solved
 from bayesfit.frequentist.notes import faults_of
@@ -23,6 +23,7 @@ from bayesfit.studies import rates
 from bayesfit.studies.cls_curve import AT_ZERO, Asymptotic, Curve, Tested, from_ensembles
 from bayesfit.studies.cls_result import CLs, UpperLimit
 from bayesfit.studies.feldman_cousins import credible_ends
+from bayesfit.studies.nested import lost_parameters
 from bayesfit.studies.ratio import DataProfile, Ratios
 from bayesfit.studies.tables import for_user
 from bayesfit.studies.toys import fingerprint
@@ -116,12 +117,18 @@ class _Analysis:
         """On the method, at the value that matters."""
         if self.ratios and self.study:
             return rates.failure_notes(self.ratios.failures, len(self.ratios.failures)) + self.study.notes()
+        notes = []
         if (events := self._effective_events(value)) < _FEW_EVENTS:
-            return [
+            notes.append(
                 f"The bins that hold the signal count like one bin of {events:.2g} events, which is too few to "
                 "rely on the asymptotic formulae. Ask for toys."
-            ]
-        return []
+            )
+        if self.built.nonlinear and (lost := lost_parameters(self.built, {self.name: 0.0})):
+            notes.append(
+                f"Without signal {listed(lost)} cannot be measured, so the asymptotic formulae do not hold. Fix "
+                "that and set a limit for each of its values, or ask for toys."
+            )
+        return notes
 
     def all_faults(self, observed: float, value: float) -> list[str]:
         faults = list(self.faults)

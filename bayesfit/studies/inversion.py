@@ -173,7 +173,8 @@ class Inversion:
         (inside, outside), (surely_inside, surely_outside) = self._bracket(), self._bracket(clear=True)
         if outside is None:
             return End(self._room, (inside - surely_inside) / _CLEAR if inside == self._room else 0.0)
-        test = self._tests[inside or outside]
+        # Sums give way to toys where the outcomes become too many, which may be within the bracket.
+        test = max((self._tests[t] for t in (inside, outside) if t), key=lambda own: own.toys)
         if not test.toys:
             return End(inside, max(outside - inside, 10 * CHEAP_SUMS.resolution * test.sigma))
         far, middle = surely_outside or max(self._tests), (inside + outside) / 2

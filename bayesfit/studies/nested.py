@@ -327,6 +327,12 @@ def _require_same_simulation(null: BuiltModel, wider: BuiltModel, toys: bool) ->
                 )
 
 
+def lost_parameters(built: BuiltModel, held: dict[str, float]) -> list[str]:
+    """Those that can no longer be measured when these are held, such as the place of a peak of height zero."""
+    fixed = built.with_parameters({name: {"start": x, "fixed": True} for name, x in held.items()})
+    return [name for name in fixed.measurability.unmeasurable if name not in built.measurability.unmeasurable]
+
+
 def _doubts(
     null: BuiltModel, wider: BuiltModel, at_null: dict[str, float], held: dict[str, float]
 ) -> list[str]:
@@ -338,9 +344,6 @@ def _doubts(
     if bounded := [name for name, x in held.items() if x in wider.parameters[name].bounds]:
         where = "its bound" if len(bounded) == 1 else "their bounds"
         notes.append(f"The null puts {listed(bounded)} on {where}, so the χ² law does not hold.")
-    fixed = wider.with_parameters({name: {"start": x, "fixed": True} for name, x in held.items()})
-    if lost := [
-        name for name in fixed.measurability.unmeasurable if name not in wider.measurability.unmeasurable
-    ]:
+    if lost := lost_parameters(wider, held):
         notes.append(f"Under the null {listed(lost)} cannot be measured, so the χ² law does not hold.")
     return notes

@@ -11,6 +11,7 @@ from bayesfit.model import BuiltModel
 from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats
 from bayesfit.optimize.curvature import inverse
+from bayesfit.optimize.line_scan import dips_of
 from bayesfit.optimize.problem import Point, Problem, lowest
 from bayesfit.optimize.profile import Profile
 from bayesfit.optimize.search import Landscape, search_near
@@ -26,6 +27,8 @@ NO_FINITE_COST = "The cost is infinite wherever it was tried."
 _SAME_VALUE = 1e-4
 """In standard deviations: saved toys that tested a value this close are taken."""
 _SAME_FIT = 0.05
+_OUT_OF_REACH = 6.0
+"""In standard deviations: no toy's fluctuation makes a solution the best that is so much worse than the truth."""
 
 
 def tolerances(landscape: Landscape) -> Floats:
@@ -42,14 +45,22 @@ class Hints:
     minima: list[Floats]
     metric: Floats
     free: np.ndarray
+    scan: bool
+    """Whether a toy may have its lowest minimum where only a scan finds it."""
 
     @classmethod
-    def of(cls, landscape: Landscape) -> "Hints":
-        return cls(
-            [point.x for point in (landscape.best, *landscape.others)],
-            landscape.metric,
-            landscape.problem.free,
+    def of(cls, landscape: Landscape, truth: Floats) -> "Hints":
+        """For toys that are drawn at `truth`."""
+        rise = max(landscape.problem.at(truth).value - landscape.best.value, 0.0)
+        level = landscape.best.value + (_OUT_OF_REACH + math.sqrt(rise)) ** 2
+        plain = all(
+            not line.unresolved
+            and (line.values[dips_of(line.values)] < level).sum() == 1
+            and (line.values > level).any()
+            for line in landscape.lines
         )
+        minima = [point.x for point in (landscape.best, *landscape.others)]
+        return cls(minima, landscape.metric, landscape.problem.free, not plain or bool(landscape.blind))
 
     def minimum(self, problem: Problem, *more: Floats) -> Point:
         """The lowest point of a like problem, in which some more parameters may be held."""
@@ -57,7 +68,7 @@ class Hints:
         if len(problem.free) < len(self.free):
             rest = np.searchsorted(self.free, problem.free)
             metric = inverse(inverse(metric)[np.ix_(rest, rest)])
-        return search_near(problem, [*more, *self.minima], metric)
+        return search_near(problem, [*more, *self.minima], metric, scan=self.scan)
 
 
 class DataProfile:
@@ -128,7 +139,7 @@ class Ratios:
 
     def __init__(self, built: BuiltModel, data: DataProfile, side: int, toys: int, study: Study) -> None:
         self._built, self._data, self._side, self._toys, self._study = built, data, side, toys, study
-        self._hints, self._index = Hints.of(data.landscape), data.index
+        self._index = data.index
         self._free: dict[tuple[int, ...], tuple[float, float]] = {}
         """By outcome: the lowest cost, and the estimate."""
         self.failures: list[str] = []
@@ -145,7 +156,7 @@ class Ratios:
     @property
     def sums_are_cheap(self) -> bool:
         """Whether an outcome needs one fit for all values, because there is nothing to profile."""
-        return len(self._hints.free) == 1 and self._outcomes.poisson
+        return len(self._data.landscape.problem.free) == 1 and self._outcomes.poisson
 
     def ensemble(self, value: float, truth: Floats) -> Ensemble:
         """The statistic for `value`, in experiments whose parameters are `truth`."""
@@ -164,7 +175,7 @@ class Ratios:
         first, tolerance = len(self.failures), _SAME_VALUE * self._data.sigma
         truth = generator.truth[self._index]
         rows = self._study.run(
-            HeldToys(generator, self._index, value, self._hints, first),
+            HeldToys(generator, self._index, value, Hints.of(self._data.landscape, generator.truth), first),
             range(first, first + self._toys),
             f"Toys for {self._built.space.names[self._index]} = {value:.4g}",
             lambda row: abs(row["value"] - value) <= tolerance and abs(row["truth"] - truth) <= tolerance,
@@ -177,10 +188,10 @@ class Ratios:
 
     def _summed(self, value: float, truth: Floats, likely: Likely) -> tuple[Floats, Floats]:
         built, outcomes, keys = self._built, self._outcomes, list(map(tuple, likely.totals.tolist()))
-        shares = predicted(built, built.space.start)
+        shares, hints = predicted(built, built.space.start), Hints.of(self._data.landscape, truth)
 
         def free(counts: Floats) -> tuple[float, float]:
-            best = self._hints.minimum(problem_of(built.with_counts(counts)), truth)
+            best = hints.minimum(problem_of(built.with_counts(counts)), truth)
             if self.sums_are_cheap:
                 means = outcomes.totals(predicted(built, best.x))
                 return float(poisson_cost(outcomes.totals(counts), means)), best.x[self._index]
@@ -188,7 +199,7 @@ class Ratios:
 
         def held(counts: Floats) -> float:
             problem = problem_of(built.with_counts(counts)).holding([self._index], [value])
-            return self._hints.minimum(problem, truth).value
+            return hints.minimum(problem, truth).value
 
         if new := [key for key in keys if key not in self._free]:
             self._free.update(
