@@ -102,4 +102,5 @@ def _is_at_a_wall(built: BuiltModel, landscape: Landscape, index: int) -> bool:
     step = 0.01 * math.sqrt(landscape.metric.diagonal()[landscape.problem.free == index][0])
     x[index] += step if x[index] + step <= landscape.problem.bounds[1, index] else -step
     changes = 100 * np.abs(predicted(built, x) - means)
-    return bool((np.abs(means) < _AT_A_WALL * changes).any())
+    walled = np.concatenate([np.full(item.size, item.needs_positive) for item in built.channels.values()])
+    return bool((walled & (np.abs(means) < _AT_A_WALL * changes)).any())
