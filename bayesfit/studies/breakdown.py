@@ -147,15 +147,17 @@ def _propagated(fit: LocalFit) -> tuple[dict[str, float], list[_Source]]:
         )
     for term in built.data_terms:
         own, errors = slopes[built.bins_of(term.channels)], term.errors(x)
-        variances[DATA] += own**2 @ errors.data
-        sources += [_Source(label, (), own @ matrix @ own) for label, matrix in errors.covariances.items()]
+        variances[DATA] += float(own**2 @ errors.data)
+        sources += [
+            _Source(label, (), float(own @ matrix @ own)) for label, matrix in errors.covariances.items()
+        ]
     covariances = {
         element: vector for vector in built.covariance_vectors for element in built.vectors[vector]
     }
     for block in built.constraint_blocks(x):
         scales = np.sqrt(block.covariance.diagonal())
         own = response[built.space.indices(block.names)] / scales
-        variance = own @ np.linalg.solve(block.covariance / np.outer(scales, scales), own)
+        variance = float(own @ np.linalg.solve(block.covariance / np.outer(scales, scales), own))
         if built.simulation_parameters.issuperset(block.names):
             variances[SIMULATION] += variance
         elif block.label in covariances:

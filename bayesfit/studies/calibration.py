@@ -129,6 +129,8 @@ def calibrate(
         )
         statistic = built.tested(landscape.best.x)
         summed = None if truth is None else _summed_p_value(built, landscape, truth, statistic, toys)
+    if built.is_asimov:
+        notes.append("The model's data are Asimov data, so their p-value means nothing.")
     if from_prior:
         notes.append(
             "The p-value from these toys averages over the prior. For the usual one, draw them at the best fit."

@@ -22,7 +22,7 @@ from bayesfit.statistics.distribution import threshold
 from bayesfit.studies import rates
 from bayesfit.studies.cls_curve import AT_ZERO, Asymptotic, Curve, Tested, from_ensembles
 from bayesfit.studies.cls_result import CLs, UpperLimit
-from bayesfit.studies.feldman_cousins import credible_ends
+from bayesfit.studies.draws import draws_by_name
 from bayesfit.studies.nested import lost_parameters
 from bayesfit.studies.ratio import DataProfile, Ratios
 from bayesfit.studies.tables import for_user
@@ -301,7 +301,7 @@ def upper_limit(
     threshold(cl)
     if toys is not None:
         toys = whole_number(toys, f"At the level {percent(cl)}, toys", math.ceil(round(3 / (1 - cl), 6)))
-    credible = None if trace is None else credible_ends(trace, name, cl, "upper", (0.0, bound))[1]
+    credible = None if trace is None else float(np.quantile(draws_by_name(built, trace)[name], cl))
     with bars.showing(progress):
         analysis = _Analysis(built, name)
         curve = Curve(analysis, 1 - cl, bound)

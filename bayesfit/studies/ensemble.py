@@ -51,7 +51,7 @@ class Ensemble:
             low, middle, high = np.quantile(self.statistics, levels, method="weibull").tolist()
             return middle, (high - low) / 2
         order = np.argsort(self.statistics)
-        index = np.searchsorted(np.cumsum(self.likely.probabilities[order]), level)
+        index = int(np.searchsorted(np.cumsum(self.likely.probabilities[order]), level))
         return float(self.statistics[order[min(index, len(order) - 1)]]), 0.0
 
     def is_discrete(self, size: float) -> bool:

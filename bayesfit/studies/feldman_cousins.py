@@ -249,7 +249,7 @@ def feldman_cousins(
     rise = float(special.ndtri(cl)) ** 2 if sign else rise
     toys = whole_number(toys, f"At the level {percent(cl)}, toys", math.ceil(round(3 / (1 - cl), 6)))
     bounds = built.parameters[parameter].bounds
-    credible = None if trace is None else credible_ends(trace, parameter, cl, side, bounds)
+    credible = None if trace is None else _credible(trace, parameter, cl, side, bounds)
 
     with bars.showing(progress), Workers(executor) as workers:
         with bars.task("Fitting the data"):
@@ -300,7 +300,7 @@ def feldman_cousins(
     )
 
 
-def credible_ends(
+def _credible(
     trace: Any, name: str, cl: float, side: str, bounds: tuple[float, float]
 ) -> tuple[float, float]:
     """The posterior's shortest interval, or its one-sided limit with the bound as the other end."""

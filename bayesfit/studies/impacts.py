@@ -8,9 +8,10 @@ import pandas as pd
 
 from bayesfit import progress
 from bayesfit.display import Block, Grid, rounded
-from bayesfit.errors import InputError, listed
+from bayesfit.errors import listed
 from bayesfit.model import Model
 from bayesfit.optimize.profile import Profile
+from bayesfit.studies.draws import draws_by_name
 from bayesfit.studies.local_fit import LocalFit, local_fit
 from bayesfit.studies.tables import NotedFrame, estimate_text
 
@@ -67,7 +68,8 @@ def impacts(model: Model, name: str, *, trace: Any = None) -> pd.DataFrame:
     Raises
     ------
     InputError
-        If `name` cannot be measured, or has no minimum beyond the bound at which it lies.
+        If `name` cannot be measured, or has no minimum beyond the bound at which it lies, or if the trace is
+        of another model.
 
     Examples
     --------
@@ -81,7 +83,7 @@ def impacts(model: Model, name: str, *, trace: Any = None) -> pd.DataFrame:
 def impacts_of(fit: LocalFit, trace: Any = None) -> pd.DataFrame:
     """The same for a fit that is at hand."""
     built, name, best, errors = fit.built, fit.name, fit.landscape.best, fit.errors
-    draws = None if trace is None else _draws(trace, built.free)
+    draws = None if trace is None else draws_by_name(built, trace)
     others = [other for other in built.free if other != name]
     constraints = np.array([built.constraints.get(other, (math.nan, math.nan)) for other in others]).reshape(
         -1, 2
@@ -104,15 +106,6 @@ def impacts_of(fit: LocalFit, trace: Any = None) -> pd.DataFrame:
     labels = {other: built.parameters[other].label or other for other in built.free}
     table.attrs.update(fit.attributes(notes), columns=list(table.columns), labels=labels)
     return table
-
-
-def _draws(trace: Any, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-    from bayesfit.bayesian.traces import scalars_of
-
-    scalars = scalars_of(trace)
-    if missing := [name for name in names if name not in scalars]:
-        raise InputError(f"The trace has no draws of {listed(missing)}. Give a trace of the same model.")
-    return {name: scalars[name].ravel() for name in names}
 
 
 def _shifts(fit: LocalFit, indices: list[int]) -> tuple[np.ndarray, list[str]]:

@@ -16,6 +16,8 @@ from bayesfit.native import Floats, Ints
 _DEPTH = 14.0
 _DEEPEST_DATA = 60.0
 _MOST_GROUPS = 30
+_MOST_OUTCOMES = 50_000
+"""Sums run in one process, so beyond this toys on many are quicker."""
 _PROBES = 128
 _PROPORTIONAL = 1e-11
 
@@ -104,7 +106,7 @@ class Outcomes:
 
     def likely(self, means: Floats, most: int) -> Likely | None:
         """The outcomes for these means by bin; None if there are more than `most`."""
-        means = self.totals(means)
+        means, most = self.totals(means), min(most, _MOST_OUTCOMES)
         if len(means) > _MOST_GROUPS:
             return None
         peaks = _log_poisson(np.floor(means), means)
@@ -136,7 +138,7 @@ def _log_poisson(counts: np.ndarray, means: Floats | float) -> Floats:
 
 
 def _proportional(shapes: Floats, reference: Floats) -> np.ndarray:
-    return (np.abs(shapes - reference) <= _PROPORTIONAL * np.abs(reference)).all(axis=1)
+    return np.all(np.abs(shapes - reference) <= _PROPORTIONAL * np.abs(reference), axis=1)
 
 
 def _probes(built: BuiltModel) -> tuple[Floats, Floats]:
@@ -154,10 +156,11 @@ def _is_poisson(built: BuiltModel, points: Floats, means: Floats) -> bool:
     possible = np.flatnonzero((means > 0).all(axis=1))[:4]
     if not len(possible):
         return False
-    for counts in (np.ones(len(built.counts)), 1.0 + np.arange(1, len(built.counts) + 1) % 3):
+    for pattern in ([1.0], [2.0, 3.0, 1.0]):
+        counts: Floats = np.resize(pattern, len(built.counts))
         other = built.with_counts(counts)
         costs = [other.evaluate(x)[0] for x in points[possible]]
-        deviances = poisson_cost(counts, means[possible]) - poisson_cost(counts, counts)
+        deviances = np.subtract(poisson_cost(counts, means[possible]), poisson_cost(counts, counts))
         if not np.allclose(costs, deviances, rtol=1e-9, atol=1e-9):
             return False
     return True

@@ -27,6 +27,8 @@ NO_FINITE_COST = "The cost is infinite wherever it was tried."
 _SAME_VALUE = 1e-4
 """In standard deviations: saved toys that tested a value this close are taken."""
 _SAME_FIT = 0.05
+_IMPOSSIBLE = 1e30
+"""Stands in for an infinite rise, which has no quantiles."""
 _OUT_OF_REACH = 6.0
 """In standard deviations: no toy's fluctuation makes a solution the best that is so much worse than the truth."""
 
@@ -168,7 +170,7 @@ class Ratios:
             rises, estimates = self._from_toys(value, generator)
         else:
             rises, estimates = self._summed(value, truth, likely)
-        statistics = np.where(self._side * (estimates - value) <= 0, np.maximum(rises, 0), 0.0)
+        statistics = np.where(self._side * (estimates - value) <= 0, np.clip(rises, 0, _IMPOSSIBLE), 0.0)
         return Ensemble(statistics, likely, 0 if likely else self._toys - len(rises))
 
     def _from_toys(self, value: float, generator: ToyGenerator) -> tuple[Floats, Floats]:
