@@ -20,6 +20,7 @@ from bayesfit.native import Floats
 from bayesfit.optimize.intervals import Solution
 from bayesfit.optimize.search import Landscape, search
 from bayesfit.prediction.fold import Fold
+from bayesfit.prediction.moving import MovingFold
 from bayesfit.prediction.template import TemplateFold
 from bayesfit.statistics.distribution import p_value
 from bayesfit.studies import rates
@@ -306,8 +307,8 @@ def _held(built: BuiltModel, values: Mapping[str, Any]) -> dict[str, float]:
     return {name: vector[name] for name in names}
 
 
-def _resampling(fold: Fold) -> tuple[bool, bool, bool]:
-    return isinstance(fold, TemplateFold), fold.streamed, fold.exact
+def _resampling(fold: Fold) -> tuple[bool, ...]:
+    return isinstance(fold, TemplateFold), isinstance(fold, MovingFold), fold.streamed, fold.exact
 
 
 def _require_same_simulation(null: BuiltModel, wider: BuiltModel, toys: bool) -> None:

@@ -11,25 +11,34 @@ from tests.measurements.common import SEED, many
 TOYS = 1000
 
 
-def _with_new_simulation(make, statistic, rng):
+# Example 2 with the data of the manual, and with data whose best fit is the second solution, on a bound.
+CASES = [
+    (bf.examples.example1, SEED, "median"),
+    *((bf.examples.example2, seed, "all-bins") for seed in (8, SEED)),
+]
+
+
+def _with_new_simulation(make, seed, statistic, rng):
     """The estimates from the same data with another simulation."""
-    example = dataclasses.replace(make(seed=SEED), simulation=make(seed=rng).simulation)
+    example = dataclasses.replace(make(seed=seed), simulation=make(seed=rng).simulation)
     best = bf.fit(example.model(statistic=statistic), intervals=False)
     return best.values if best.valid else {}
 
 
 def report_simulation(checkpoint):
-    for make, statistic in [(bf.examples.example1, "median"), (bf.examples.example2, "all-bins")]:
-        example = make(seed=SEED)
-        work = functools.partial(_with_new_simulation, make, statistic)
-        estimates = many(f"new simulations, {example.title}", work, TOYS, checkpoint).dropna()
-        print(f"{example.title}, {statistic}: {len(estimates)} valid fits")
+    for make, seed, statistic in CASES:
+        example, work = make(seed=seed), functools.partial(_with_new_simulation, make, seed, statistic)
+        title = f"{example.title}, seed {seed}, {statistic}"
+        estimates = many(title, work, TOYS, checkpoint).dropna()
+        print(f"{title}: {len(estimates)} valid fits")
         for name in estimates:
-            row = bf.breakdown(example.model(statistic=statistic), name)["error"]["simulation"]
-            half = np.ptp(np.quantile(estimates[name], [0.15865, 0.84135])) / 2
+            table = bf.breakdown(example.model(statistic=statistic), name)
+            row, half = (
+                table["error"]["simulation"],
+                np.ptp(np.quantile(estimates[name], [0.15865, 0.84135])) / 2,
+            )
             print(
-                f"  {name}: the row {row:.4f}; half the central 68% {half:.4f}; ratio {row / half:.3f}",
-                flush=True,
+                f"  {name}: row {row:.4f}; half the central 68% {half:.4f}; ratio {row / half:.3f}; {table.notes}"
             )
 
 
