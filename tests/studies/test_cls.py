@@ -5,7 +5,11 @@ import pytest
 from scipy import optimize, stats
 
 import bayesfit as bf
-from tests.studies.counting import QUIET, experiment
+from bayesfit.model import built_of
+from bayesfit.model.problem import problem_of
+from bayesfit.optimize.search import search
+from bayesfit.studies.ratio import Hints
+from tests.studies.counting import QUIET, exact, experiment
 
 SIGMAS = np.arange(-2, 3)
 EXPECTED_LIMITS = stats.norm.isf(0.05 * stats.norm.cdf(SIGMAS)) + SIGMAS
@@ -158,3 +162,34 @@ def test_bad_arguments(call, words):
 def test_atlas(sbottom, region, published):
     found = bf.cls(sbottom(region), {"mu_SIG": 1}, progress=False)
     assert [found.observed, *found.expected] == pytest.approx(published, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("region", "from_pyhf"),
+    [
+        ("A", [2.0102, 1.2426, 1.7625, 2.6579, 4.1367, 6.2970]),
+        ("C", [6.0567, 2.4322, 3.4473, 5.1896, 8.0567, np.inf]),
+    ],
+)
+def test_atlas_limits(sbottom, region, from_pyhf):
+    limit = bf.upper_limit(sbottom(region), "mu_SIG", progress=False)
+    assert [limit.observed, *limit.expected] == pytest.approx(from_pyhf, rel=1e-3)
+
+
+def test_a_peak_of_unknown_position_is_scanned_for_in_toys_unless_it_is_strong():
+    x, rng = np.arange(30) + 0.5, np.random.default_rng(2)
+
+    def bump(height):
+        samples = {
+            "peak": bf.Template(exact(np.ones(30)), scale="s * exp(-0.5 * (x - m)**2)", per_bin={"x": x}),
+            "flat": bf.Template(exact(np.full(30, 50))),
+        }
+        data = bf.Binned(rng.poisson(50 + height * np.exp(-0.5 * (x - 12) ** 2)))
+        parameters = {"s": bf.Parameter(1, bounds=(0, 500)), "m": bf.Parameter(15, bounds=(2, 28))}
+        channel = bf.Channel(data=data, bins={"x": np.arange(31)}, samples=samples)
+        return bf.Model(channel, parameters=parameters, statistic="poisson")
+
+    weak, strong = (search(problem_of(built_of(bump(height)))) for height in (15, 200))
+    assert Hints.of(weak, weak.best.x).scan and not Hints.of(strong, strong.best.x).scan
+    assert Hints.of(strong, strong.best.x * [0, 1]).scan
+    assert "'m' cannot be measured" in bf.upper_limit(bump(15), "s", progress=False).notes[0]
