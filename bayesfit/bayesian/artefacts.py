@@ -19,17 +19,19 @@ _NAMED = 4
 
 @dataclass
 class Artefacts:
-    """A point belongs to an artefact if it is blind and a valley separates it from the main peak.
+    """A point belongs to an artefact if a valley separates it from every peak that counts, and it is blind or lies
+    on an artefact's flank.
 
-    A blind shoulder of that peak is none: cutting it off would be arbitrary, so it stays and spoils the verdict.
-    Points are rows of unbounded coordinates.
+    A blind shoulder of a peak that counts is none: cutting it off would be arbitrary, so it stays and spoils the
+    verdict. Points are rows of unbounded coordinates.
     """
 
     density: Density
     landscape: Landscape
-    main: Floats
     axes: Ints
-    """The coordinates in which the way to the main peak is taken."""
+    """The coordinates in which the way to a peak is taken."""
+    counted: list[Floats]
+    """The peaks at which the simulation sees."""
     peaks: list[Floats] = field(default_factory=list)
     """Of the artefacts known so far."""
 
@@ -38,30 +40,40 @@ class Artefacts:
             return np.zeros(0, bool)
         return self.landscape.problem.is_blind(self.density.vectors(points))
 
-    def _separate(self, points: Floats) -> np.ndarray:
+    def _behind_valleys(self, points: Floats, peaks: list[Floats]) -> np.ndarray:
+        """Whether the density dips on the way from a point to each of the peaks."""
+
         def height(u: Floats) -> Floats:
             return self.density.log_density(u) - self.density.log_jacobian(u)
 
-        found = self.is_blind(points)
-        blind, way = points[found], np.zeros((found.sum(), len(self.main)))
-        axes = self.axes if len(self.axes) else slice(None)
-        way[:, axes] = (self.main - blind)[:, axes]
-        found[found] = (
-            np.min([height(blind + t * way) for t in _ON_THE_WAY], axis=0) < height(blind) - _VALLEY
-        )
+        found, floors = np.ones(len(points), bool), height(points) - _VALLEY
+        moving = np.isin(np.arange(points.shape[1]), self.axes) | (not len(self.axes))
+        for peak in peaks:
+            way = moving * (peak - points[found])
+            found[found] = (
+                np.min([height(points[found] + t * way) for t in _ON_THE_WAY], axis=0) < floors[found]
+            )
         return found
 
     def admit(self, peak: Floats) -> bool:
-        """Note a peak if it is an artefact, and say whether it is. Where all peaks are blind, none is."""
-        if self.landscape.only_blind or not self._separate(peak[None])[0]:
-            return False
-        self.peaks.append(peak)
-        return True
+        """Note a peak as an artefact or as one that counts, and say whether it is the former.
+
+        Where all peaks are blind, none is an artefact.
+        """
+        if not self.is_blind(peak[None])[0]:
+            self.counted.append(peak)
+        elif not self.landscape.only_blind and self._behind_valleys(peak[None], self.counted)[0]:
+            self.peaks.append(peak)
+            return True
+        return False
 
     def among(self, points: Floats, suspects: np.ndarray | None = None) -> Ints:
         """The rows that belong to an artefact, of all or of the suspects."""
         rows = np.arange(len(points)) if suspects is None else np.flatnonzero(suspects)
-        return rows[self._separate(points[rows])] if self.peaks else rows[:0]
+        if not self.peaks:
+            return rows[:0]
+        rows = rows[self._behind_valleys(points[rows], self.counted)]
+        return rows[self.is_blind(points[rows]) | ~self._behind_valleys(points[rows], self.peaks)]
 
     def notes(self) -> list[str]:
         if not self.peaks:
@@ -77,7 +89,7 @@ class Artefacts:
 
     def faults(self, draws: Floats) -> list[str]:
         """Of draws indexed by chain and draw."""
-        points = draws.reshape(-1, len(self.main))
+        points = draws.reshape(-1, draws.shape[2])
         share = self.is_blind(points[:: -(-len(points) // _TESTED)]).mean()
         if share <= _BLIND:
             return []

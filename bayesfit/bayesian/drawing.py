@@ -22,8 +22,9 @@ from bayesfit.native import Floats, Routine
 
 _LEFT_TO_JUMPS = 0.01
 """The lightest modes, up to this share together, cost the chain no evaluations: jumps alone reach them."""
-_JUMPS_SUFFICE, _SHALLOW = 0.3, 3
-"""Where the survey is this efficient, jumps cross a rugged ridge faster than long trajectories, which are cut."""
+_MINOR, _SHALLOW = 0.05, 3
+"""Where jumps suffice, they also get all modes this light against the heaviest. And since they cross a rugged
+posterior faster than long trajectories do, those end at this depth."""
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,12 @@ class Run:
     """The sampler's, indexed by chain and draw."""
 
 
-def _heaviest(modes: Mixture) -> Mixture:
-    lighter = np.cumsum(modes.shares[::-1])[::-1]
-    return Mixture.of(
-        [part for part, rest in zip(modes.parts(), lighter, strict=True) if rest > _LEFT_TO_JUMPS]
-    )
+def _heaviest(survey: Survey) -> Mixture:
+    shares = survey.modes.shares
+    kept = np.cumsum(shares[::-1])[::-1] > _LEFT_TO_JUMPS
+    if survey.jumps_suffice:
+        kept &= shares > _MINOR * shares[0]
+    return Mixture.of([part for part, keep in zip(survey.modes.parts(), kept, strict=True) if keep])
 
 
 def starts(cost: Routine, size: int, chains: int, rng: np.random.Generator) -> Floats:
@@ -75,8 +77,8 @@ def draw(
     advance: Callable[[int], None] = lambda _amount: None,
 ) -> Run:
     """NUTS on all modes at once. Ctrl-C ends it with the draws so far, and is raised if there are none."""
-    modes, size = _heaviest(survey.modes), len(density.priors)
-    if len(survey.mixture.shares) > 1 and survey.efficiency > _JUMPS_SUFFICE and not settings.max_treedepth:
+    modes, size = _heaviest(survey), len(density.priors)
+    if survey.rugged and survey.jumps_suffice and not settings.max_treedepth:
         settings = replace(settings, max_treedepth=_SHALLOW)
     cost = warped(density, modes)
     first = starts(cost, size, chains, rng)

@@ -17,13 +17,11 @@ from bayesfit.bayesian.survey import MOST_PEAKS, Survey
 from bayesfit.native import Floats
 
 _ROUNDS_WITH_ONE, _ROUNDS_WITH_SEVERAL = 4, 40
-"""The most rounds of jumps, by the number of components."""
+"""The most rounds of jumps, for one smooth peak and for anything else."""
 _INDEPENDENT = 0.06
 """A correlation between neighbouring draws that is not worth another round, beyond its own noise."""
 _HOPELESS = 0.01
 """The share of jumps taken below which they are given up."""
-_RELIABLE = 0.3
-"""The survey's efficiency from which a few jumps alone give the posterior."""
 _STAYED = 0.03
 """With several modes, the share of the draws that may have taken no jump."""
 _LISTED = 0.005
@@ -75,14 +73,12 @@ def jump(
     rounds: int = _ROUNDS_WITH_SEVERAL,
 ) -> Jumped:
     """Offer jumps until neighbouring draws are independent, and with several components until nearly all moved."""
-    shape, several = draws.points.shape, len(survey.mixture.shares) > 1
+    shape, several = draws.points.shape, survey.rugged
     points, heights = draws.points.reshape(-1, shape[2]).copy(), draws.heights.ravel().copy()
     moved, offers, log_weights = np.zeros(len(points), bool), [points[:0]], [heights[:0]]
     held, strayed = None, survey.artefacts.among(points)
     # A chain that strayed into a blind mode leaves it at the first offer, unless offers are too poor for that.
-    strayed = (
-        strayed if survey.efficiency > _RELIABLE or len(strayed) < _FEW_STRAYS * len(points) else strayed[:0]
-    )
+    strayed = strayed if survey.jumps_suffice or len(strayed) < _FEW_STRAYS * len(points) else strayed[:0]
     several |= len(strayed) > _FEW_STRAYS * len(points)
     for _ in range(rounds if several else min(rounds, _ROUNDS_WITH_ONE)):
         unsettled = (several and 1 - moved.mean() > _STAYED / 2) or not moved[strayed].all()

@@ -17,6 +17,7 @@ from scipy import special
 
 from bayesfit.bayesian.artefacts import Artefacts
 from bayesfit.bayesian.density import Density, unbounded
+from bayesfit.bayesian.grouping import grouped
 from bayesfit.bayesian.mixture import Gaussian, Mixture, log_sum, normalised
 from bayesfit.native import Floats, Ints
 from bayesfit.optimize.curvature import curvature
@@ -39,8 +40,8 @@ _UNCOVERED = 3e-3
 _OUTSIDE = 1e-4
 """A component covers all but this much of its own mass."""
 _EFFICIENT = 0.6
-_OVERLAP = 0.2
-"""A component belongs to the mode of a heavier one that accounts for this much of the density under it."""
+_RELIABLE = 0.3
+"""The efficiency from which a few jumps alone give the posterior."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,17 @@ class Survey:
     """False if there were more peaks than it takes."""
     efficiency: float
     """The effective share of draws from the mixture that importance sampling would leave."""
+    stepped: bool
+    """Whether the density is a staircase in some coordinate."""
+
+    @property
+    def rugged(self) -> bool:
+        """Whether there is more to the posterior than one smooth peak."""
+        return self.stepped or len(self.mixture.shares) > 1
+
+    @property
+    def jumps_suffice(self) -> bool:
+        return self.efficiency > _RELIABLE
 
     @cached_property
     def modes(self) -> Mixture:
@@ -165,7 +177,7 @@ class _Surveyor:
             np.flatnonzero([name in built.stepped for name in built.free]),
         )
         self.curved, self.axes = _scouted(density)
-        self.artefacts = Artefacts(density, landscape, starts[0], self.axes)
+        self.artefacts = Artefacts(density, landscape, self.axes, [starts[0]])
         for point in landscape.blind:
             self.artefacts.admit(self._inside(landscape, point.x)[0])
         for start in starts:
@@ -283,16 +295,6 @@ def _evenly(mixture: Mixture) -> Mixture:
     return Mixture.of([(component, math.sqrt(share) + 0.05) for component, share in mixture.parts()])
 
 
-def _grouped(mixture: Mixture, rng: np.random.Generator) -> Ints:
-    """Each component's mode. One that lies mostly under heavier ones joins the mode that has most of it."""
-    order, mode_of = np.argsort(-mixture.shares), np.zeros(len(mixture.shares), np.int64)
-    for rank, k in enumerate(order[1:], 1):
-        under = normalised(mixture.terms(mixture.components[k].draw(rng, 300))).mean(axis=1)
-        by_mode = np.bincount(mode_of[order[:rank]], under[order[:rank]])
-        mode_of[k] = by_mode.argmax() if by_mode.max() > _OVERLAP else len(by_mode)
-    return np.argsort(np.argsort(-np.bincount(mode_of, mixture.shares)))[mode_of]
-
-
 def survey(density: Density, landscape: Landscape, rng: np.random.Generator) -> Survey:
     """Map the posterior, starting from the minima that a search of `density.problem` found."""
     surveyor = _Surveyor(density, landscape, rng)
@@ -324,5 +326,6 @@ def survey(density: Density, landscape: Landscape, rng: np.random.Generator) -> 
         _UNCOVERED
     )
     efficiency = surveyor.efficiency(_defensive(mixture, scouts))
-    modes = _grouped(mixture, rng)
-    return Survey(mixture, modes, scouts, surveyor.axes, surveyor.artefacts, not crowded, efficiency)
+    stepped = not set(density.built.stepped).isdisjoint(density.built.free)
+    modes = grouped(density, mixture, surveyor.axes, rng)
+    return Survey(mixture, modes, scouts, surveyor.axes, surveyor.artefacts, not crowded, efficiency, stepped)

@@ -115,6 +115,25 @@ def test_neither_a_unit_nor_a_far_bound_changes_the_posterior(slope_trace, unit,
     assert stats.ks_2samp(draws, slope_trace.posterior["a"].to_numpy().ravel()).statistic < 0.05
 
 
+@pytest.mark.parametrize(
+    ("formula", "bounds"), [("u + v", (-20, 20)), ("u * v", (0.1, 5)), ("u**2 + v**2", (-2, 2))]
+)
+def test_a_ridge_or_a_ring_is_one_mode(formula, bounds):
+    parameters = {name: bf.Parameter(start, bounds=bounds) for name, start in (("u", 0.9), ("v", 0.2))}
+    model = bf.examples.example1(seed=1).model(parameters=parameters, define={"a": formula})
+    trace = bf.sample(model, **QUICK)
+    exact = by_quadrature(model, u=np.linspace(*bounds, 101), v=np.linspace(*bounds, 601))
+    assert exact.largest_error(trace) < 0.04
+    assert (bf.verdict(trace).good, len(bf.verdict(trace).modes)) == (True, 1)
+
+
+def test_a_staircase_is_sampled_without_long_trajectories():
+    model = wave("1 + 0.5 * (xt > c)", {"c": 0.4}, {"c": bf.Parameter(0.5, bounds=(0, 1))}, events=4000)
+    trace = bf.sample(model, **QUICK)
+    assert by_quadrature(model, c=np.linspace(0, 1, 2001)).largest_error(trace) < 0.04
+    assert trace.sample_stats["n_steps"].max() < 10
+
+
 def test_a_toy_gets_its_whole_posterior():
     model, exact = case("plateau")
     built = built_of(model)
