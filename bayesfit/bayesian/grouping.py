@@ -4,24 +4,17 @@ import itertools
 
 import numpy as np
 
-from bayesfit.bayesian.density import Density, bounded, unbounded
-from bayesfit.bayesian.mixture import Mixture, log_sum, normalised
-from bayesfit.native import Ints
+from bayesfit.bayesian.mixture import Mixture, normalised
+from bayesfit.native import Floats, Ints
 
 _POINTS = 300
-_FEW = 16
-"""With more parts than this, no ridges are looked for between every two."""
 _OVERLAP = 0.2
 """A component belongs to the mode of heavier ones that account for this much of the density under it."""
-_PASS, _ALIKE = 0.3, 0.1
-"""Two parts are one mode if the pass between them is this high against the lower, and that against the higher."""
 _BETWEEN = 0.25
 """A point lies between two parts if each accounts for this much of the density there."""
-_ON_THE_WAY = 1 / (
-    1 + np.exp(-np.array([-np.inf, -9, -6, -4, -2.3, -1.2, -0.3, 0.5, 1.3, 2.5, 4, 6, 9, np.inf]))
-)
-_DIP, _LEVEL = 0.5, 2.0
-"""A straight ridge joins two parts if the log density dips by less than this, and differs by less than that."""
+_VALLEY, _STEP = 1.2, 2.0
+"""Two parts are one mode if, somewhere between them, the log density is less than the first below the lower top,
+and in the user's parameters less than the second below the higher one, which keeps a peak apart from its plateau."""
 
 
 def _by_overlap(mixture: Mixture, rng: np.random.Generator) -> Ints:
@@ -33,41 +26,30 @@ def _by_overlap(mixture: Mixture, rng: np.random.Generator) -> Ints:
     return part_of
 
 
-def _joined_over_passes(mixture: Mixture, part_of: Ints, rng: np.random.Generator) -> Ints:
-    """Each part's mode."""
-    terms = mixture.terms(np.vstack([component.draw(rng, _POINTS) for component in mixture.components]))
-    mode_of, heights = np.arange(part_of.max() + 1), log_sum(terms)
-    shares = (part_of == mode_of[:, None]) @ normalised(terms)
-    tops = [heights[own >= min(0.5, own.max())].max() for own in shares]
+def _joined_over_passes(memberships: Floats, heights: Floats, plain: Floats) -> Ints:
+    """Each part's mode, from the probabilities that points belong to it, and their log densities."""
+    mode_of = np.arange(len(memberships))
+    tops = [
+        (heights[own].max(), plain[own].max()) for own in (row >= min(0.5, row.max()) for row in memberships)
+    ]
     for a, b in itertools.combinations(range(len(tops)), 2):
-        saddle = heights[np.minimum(shares[a], shares[b]) > _BETWEEN].max(initial=-np.inf)
-        lower, higher = sorted((tops[a], tops[b]))
-        if saddle > lower + np.log(_PASS) and lower > higher + np.log(_ALIKE):
+        between = np.minimum(memberships[a], memberships[b]) > _BETWEEN
+        no_valley = heights[between] > min(tops[a][0], tops[b][0]) - _VALLEY
+        no_step = plain[between] > max(tops[a][1], tops[b][1]) - _STEP
+        if (no_valley & no_step).any():
             mode_of[mode_of == mode_of[b]] = mode_of[a]
     return np.unique(mode_of, return_inverse=True)[1]
 
 
-def _joined_by_ridges(density: Density, mixture: Mixture, part_of: Ints) -> Ints:
-    """Each part's mode. A ridge that is straight in the user's parameters need not be so without bounds."""
-    means, bounds = np.array([component.mean for component in mixture.components]), density.priors.bounds
-    heights, mode_of = density.log_density(means), np.arange(part_of.max() + 1)
-    tops = bounded(means[[np.where(part_of == m, heights, -np.inf).argmax() for m in mode_of]], bounds)
-    for a, b in itertools.combinations(range(len(tops)), 2):
-        if mode_of[a] == mode_of[b]:
-            continue
-        way = unbounded(tops[a] + _ON_THE_WAY[:, None] * (tops[b] - tops[a]), bounds)
-        found = density.log_density(way)
-        if found.min() > found[[0, -1]].min() - _DIP and np.ptp(found - density.log_jacobian(way)) < _LEVEL:
-            mode_of[mode_of == mode_of[b]] = mode_of[a]
-    return np.unique(mode_of, return_inverse=True)[1]
+def grouped(
+    mixture: Mixture, points: Floats, heights: Floats, plain: Floats, rng: np.random.Generator
+) -> Ints:
+    """Each component's mode, numbered by falling share.
 
-
-def grouped(density: Density, mixture: Mixture, axes: Ints, rng: np.random.Generator) -> Ints:
-    """Each component's mode, numbered by falling share. Heights are compared along `axes`, if there are any."""
+    `heights` is the posterior's log density at the points, and `plain` the same in the user's parameters.
+    """
     mode_of = _by_overlap(mixture, rng)
-    if mode_of.any() and len(axes):
-        seen = Mixture([component.marginal(axes) for component in mixture.components], mixture.shares)
-        mode_of = _joined_over_passes(seen, mode_of, rng)[mode_of]
-    if 0 < mode_of.max() < _FEW:
-        mode_of = _joined_by_ridges(density, mixture, mode_of)[mode_of]
+    if mode_of.any():
+        memberships = (mode_of == np.arange(mode_of.max() + 1)[:, None]) @ normalised(mixture.terms(points))
+        mode_of = _joined_over_passes(memberships, heights, plain)[mode_of]
     return np.argsort(np.argsort(-np.bincount(mode_of, mixture.shares)))[mode_of]

@@ -327,5 +327,5 @@ def survey(density: Density, landscape: Landscape, rng: np.random.Generator) -> 
     )
     efficiency = surveyor.efficiency(_defensive(mixture, scouts))
     stepped = not set(density.built.stepped).isdisjoint(density.built.free)
-    modes = grouped(density, mixture, surveyor.axes, rng)
+    modes = grouped(mixture, pool.points, pool.heights, pool.heights - density.log_jacobian(pool.points), rng)
     return Survey(mixture, modes, scouts, surveyor.axes, surveyor.artefacts, not crowded, efficiency, stepped)
