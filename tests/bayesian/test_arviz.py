@@ -1,5 +1,6 @@
 """A trace works with ArviZ, fresh and after it was stored."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import arviz as az
@@ -81,3 +82,26 @@ def test_traces_of_format_1_from_either_generation_open_whole(generation):
     table = bf.compare_intervals(bf.FitResult.load(STORED[0].with_name("fit.json")), stored)
     assert table["posterior_median"]["a2"] == np.median(stored.posterior["a2"])
     assert bf.verdict(stored).p_value == stored.posterior_predictive.attrs["p_value"]
+
+
+def test_a_trace_of_format_1_gets_a_verdict_that_names_the_modes_it_did_not_weigh():
+    stored = open_trace(STORED[0])
+    record = record_of(stored)
+    other = {
+        **record.modes[0],
+        "values": {**record.modes[0]["values"], "a3": 18.0},
+        "rise": 1.0,
+        "visits": 0.0,
+    }
+    posterior = replace(record, modes=[record.modes[0], other]).stamped(compat.group(stored, "posterior"))
+    compat.set_group(stored, "posterior", posterior)
+    verdict = bf.verdict(stored)
+    assert (record.format, verdict.modes) == (1, [])
+    assert any("second mode" in note and "no chain went there" in note for note in verdict.warnings)
+
+
+def test_a_trace_of_format_2_opens_with_its_modes():
+    stored = open_trace(STORED[0].parents[1] / "traces2" / "trace-arviz0.nc")
+    (negative,) = (mode for mode in bf.verdict(stored).modes if mode.values["a"] < 0)
+    assert record_of(stored).format == 2
+    assert negative.mass == pytest.approx(float((stored.posterior["a"] < 0).mean()), abs=0.02)
