@@ -36,8 +36,7 @@ _ROWS = 20
 """In a longer table, the constrained parameters are summed up."""
 _ALIKE = 3
 """From this many on, the notes on constrained parameters are gathered."""
-_MATTERS, _MODES_NAMED = 0.01, 6
-"""The least mass for which a mode is mentioned, and how many are."""
+_MODES_NAMED = 6
 
 
 def _cells(ends: Any, error: float | None) -> list[str]:
@@ -192,14 +191,14 @@ def _difference(minos: Segments, credible: Segments, ess: float, kind: str) -> s
 
 
 def _mode_notes(fit: FitResult, record: Record) -> list[str]:
-    modes = [mode for mode in modes_in(record) if mode.mass >= _MATTERS]
+    modes = modes_in(record)
     if len(modes) > 1:
         names = telling_apart(modes)
         places = [
-            f"{mode.mass:.0%} at " + ", ".join(f"{n} = {mode.place(n)}" for n in names) for mode in modes
+            f"{mode.mass:.1%} at " + ", ".join(f"{n} = {mode.place(n)}" for n in names) for mode in modes
         ]
         if rest := modes[_MODES_NAMED:]:
-            places[_MODES_NAMED:] = [f"{sum(mode.mass for mode in rest):.0%} in {len(rest)} more"]
+            places[_MODES_NAMED:] = [f"{sum(mode.mass for mode in rest):.1%} in {len(rest)} more"]
         return [f"The posterior has {len(modes)} modes: {'; '.join(places)}."]
     if not modes and (fit.other_minima or len(record.modes) > 1):
         return [
