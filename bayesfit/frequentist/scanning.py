@@ -18,7 +18,7 @@ from bayesfit.inputs import gathered
 from bayesfit.model import BuiltModel, Model, built_of, reading_notes
 from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats, Ints
-from bayesfit.optimize.grid import axis_over, regions_of
+from bayesfit.optimize.grid import axis_over
 from bayesfit.optimize.profile import LOWER, Profile
 from bayesfit.optimize.search import DEPTH, Landscape, search
 from bayesfit.optimize.surface import Surface, surface
@@ -178,8 +178,7 @@ def scan_around(
             solution = solved(built, landscape, names, 1.0)
             landscape, axes, logarithmic = solution.landscape, {}, []
             for name, index in zip(names, indices, strict=True):
-                spans = [given[name]] if name in given else regions_of(landscape, index, reach)
-                axes[name], is_logarithmic = axis_over(landscape, index, spans, reach, int(points))
+                axes[name], is_logarithmic = axis_over(landscape, index, given.get(name), reach, int(points))
                 logarithmic += [name] if is_logarithmic else []
         profile = Profile(landscape, indices)
         with progress.task("Scanning", points ** len(names)) as advance:

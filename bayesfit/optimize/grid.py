@@ -11,7 +11,7 @@ Span = tuple[float, float]
 
 _FARTHEST = 30
 """How far a region without a natural end is followed, in standard deviations."""
-_DECADES = 100
+_WIDE, _WIDE_IF_GIVEN = 10, 100
 """A range whose ends differ by this factor may get logarithmic steps."""
 _UNRESOLVED = 2.0
 """It does if the profile changes by more than this within the first of the even steps."""
@@ -22,7 +22,7 @@ _WELL_FILLED = 0.5
 _FEWEST_IN_A_REGION = 3
 
 
-def regions_of(landscape: Landscape, index: int, rise: float) -> list[Span]:
+def _regions_of(landscape: Landscape, index: int, rise: float) -> list[Span]:
     """Finite ranges of one parameter that hold its profile up to `rise` above the minimum."""
     found, _ = parameter_set(landscape, index, rise)
     problem, minima = landscape.problem, [point.x[index] for point in (landscape.best, *landscape.others)]
@@ -36,10 +36,8 @@ def regions_of(landscape: Landscape, index: int, rise: float) -> list[Span]:
     ]
 
 
-def _spans_decades(landscape: Landscape, index: int, span: Span, rise: float, points: int) -> bool:
+def _even_steps_miss(landscape: Landscape, index: int, span: Span, rise: float, points: int) -> bool:
     low, high = span
-    if not 0 < _DECADES * low <= high:
-        return False
     level, step = landscape.best.value + rise, (high - low) / (points - 1)
     profile, point, values = Profile(landscape, [index]), landscape.best, []
     if low < point.x[index] < low + _LOWEST_PART * (high - low) and 2 * profile.sigmas[0] < step:
@@ -49,14 +47,17 @@ def _spans_decades(landscape: Landscape, index: int, span: Span, rise: float, po
     for position in [*np.geomspace(*first_step, 9)[::-1], *minima[:1]]:
         point = profile.verify(profile.follow(np.array([position]), point), effort=0.5)
         values.append(point.value)
-    return min(values) < level and max(values) > min(values) + _UNRESOLVED
+    return min(values) < level and max(values) > min(values) + max(_UNRESOLVED, 0.4 * rise)
 
 
 def axis_over(
-    landscape: Landscape, index: int, spans: list[Span], rise: float, points: int
+    landscape: Landscape, index: int, given: Span | None, rise: float, points: int
 ) -> tuple[Floats, bool]:
-    """The grid's values for one parameter, and whether their steps are logarithmic."""
-    logarithmic = bool(_spans_decades(landscape, index, (spans[0][0], spans[-1][1]), rise, points))
+    """The grid's values for one parameter, in a range if one is given, and whether their steps are logarithmic."""
+    spans = [given] if given else _regions_of(landscape, index, rise)
+    low, high = spans[0][0], spans[-1][1]
+    wide = 0 < (_WIDE_IF_GIVEN if given else _WIDE) * low <= high
+    logarithmic = bool(wide and _even_steps_miss(landscape, index, (low, high), rise, points))
     edges = np.log(spans) if logarithmic else np.array(spans)
     lengths, spaced = edges[:, 1] - edges[:, 0], np.geomspace if logarithmic else np.linspace
     # Close the narrowest gaps until every region can have some points.
