@@ -158,9 +158,8 @@ def descend(
 
 
 @compiled
-def values_at(routine: int, points: Floats, out: Floats) -> None:
-    """The cost at each row of `points`."""
-    scratch = np.empty(points.shape[1])
+def values_at(routine: int, points: Floats, scratch: Floats, out: Floats) -> None:
+    """What a routine returns for each row of `points`. Its other outputs go to `scratch`."""
     for row in range(len(points)):
         value = call(routine, points[row], scratch)
         out[row] = value if value < np.inf else np.inf

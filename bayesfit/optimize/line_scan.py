@@ -76,6 +76,10 @@ def dips_of(values: Floats) -> Ints:
     return dips[np.argsort(values[dips], kind="stable")]
 
 
+def _finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 class _Samples(NamedTuple):
     """Some points of the scan."""
 
@@ -114,9 +118,7 @@ class _Sampler:
             np.reshape(slopes, (-1, len(residuals))) @ (residuals / self._errors),
         )
         self._offset, self._promising = value - self.misfit, value + depth
-        self._pull = (
-            np.nan_to_num(-0.5 * gradient[others] - own) if value < math.inf else np.zeros(len(others))
-        )
+        self._pull = _finite(-0.5 * gradient[others] - own) if value < math.inf else np.zeros(len(others))
 
     def __call__(self, positions: Floats) -> _Samples:
         size = max(_NUMBERS_AT_ONCE // (len(self._structure.counts) * (3 + len(self._others))), 1)
@@ -174,14 +176,14 @@ class _Sampler:
         start, base = points[:, self._others], self._base[self._others]
         slopes, residuals = rows[:, 3:] / self._errors, (self._structure.counts - rows[:, 0]) / self._errors
         matrix, unit = slopes @ slopes.transpose(0, 2, 1) + np.diag(self._priors), np.eye(len(base))
-        units = np.nan_to_num(matrix.diagonal(axis1=1, axis2=2) ** -0.5, posinf=0)
-        matrix = np.nan_to_num(matrix * units[:, None] * units[:, :, None]) + 1e-8 * unit
+        units = _finite(matrix.diagonal(axis1=1, axis2=2) ** -0.5)
+        matrix = _finite(matrix * units[:, None] * units[:, :, None]) + 1e-8 * unit
         pull = np.einsum("pkm,pm->pk", slopes, residuals) + self._pull - self._priors * (start - base)
-        pull = np.nan_to_num(pull * units, posinf=0, neginf=0)
+        pull = _finite(pull * units)
         wished = start + units * np.linalg.solve(matrix, pull[:, :, None])[:, :, 0]
         allowed = np.clip(wished, *self._bounds)
         if len(base) > 1 and (held := allowed != wished).any():
-            pull = np.where(held, np.nan_to_num((allowed - start) / units, posinf=0, neginf=0), pull)
+            pull = np.where(held, _finite((allowed - start) / units), pull)
             step = np.linalg.solve(np.where(held[:, :, None], unit, matrix), pull[:, :, None])[:, :, 0]
             allowed = np.where(held, allowed, np.clip(start + units * step, *self._bounds))
         stepped = points.copy()
@@ -211,7 +213,7 @@ def _bends(left: Floats, middle: Floats, right: Floats) -> tuple[Floats, Floats]
     chords, parts, overlap = (
         np.einsum("prm,prm->p", *pair) for pair in ((chord, chord), (part, part), (chord, part))
     )
-    share = np.nan_to_num(overlap / chords).clip(0, 1)
+    share = _finite(overlap / chords).clip(0, 1)
     off, length = np.sqrt(np.maximum(parts - 2 * share * overlap + share**2 * chords, 0)), np.sqrt(chords)
     bent = off > np.maximum(_OFF_CHORD_SHARE * length, _OFF_CHORD)
     lopsided = (np.minimum(share, 1 - share) < _LOPSIDED) & (length > _LONG_CHORD)

@@ -104,7 +104,7 @@ def whitened(problem: Problem, points: list[Floats], metric: Floats) -> Floats:
     """Coordinates in which distances are standard deviations. With many parameters, each is taken alone."""
     errors = np.sqrt(metric.diagonal())
     scaled = (np.array(points) - points[0])[:, problem.free] / errors
-    if problem.many:
+    if problem.many or len(errors) == 1:
         return scaled
     return np.linalg.solve(np.linalg.cholesky(metric / errors / errors[:, None]), scaled.T).T
 
@@ -121,20 +121,25 @@ def distinct(
     """The lowest of each group of points that no ridge separates, up to `depth` above the lowest of all."""
     routine, apart, ridge = (problem.guide, 0.3, 1e-3) if smooth else (problem.cost, 2.0, 0.3)
     points = sorted(points, key=lambda point: point.value)
+    points = [point for point in points if point.value < points[0].value + depth] or points[:1]
+    if len(points) == 1:
+        return points
     places, kept = whitened(problem, [point.x for point in points], metric), [0]
+    gaps = [(places**2).sum(axis=1)]
+    near_a_kept_one = gaps[0] < apart**2
 
     def separate(point: Point, other: Point) -> bool:
         line = point.x + _ALONG_THE_LINE * (other.x - point.x)
         return bool(problem.values(line, routine).max() > point.value + ridge)
 
     for number, point in enumerate(points[1:], 1):
-        if len(kept) == MOST_MINIMA or not point.value < points[0].value + depth:
-            break
-        gaps = np.linalg.norm(places[kept] - places[number], axis=1)
-        if gaps.min() >= apart and all(
-            separate(point, points[kept[k]]) for k in gaps.argsort()[:_NEIGHBOURS]
-        ):
+        if near_a_kept_one[number] or len(kept) == MOST_MINIMA:
+            continue
+        nearest = np.argsort([gap[number] for gap in gaps])[:_NEIGHBOURS]
+        if all(separate(point, points[kept[k]]) for k in nearest):
             kept.append(number)
+            gaps.append(((places - places[number]) ** 2).sum(axis=1))
+            near_a_kept_one |= gaps[-1] < apart**2
     return [points[number] for number in kept]
 
 

@@ -39,6 +39,13 @@ def lowest(points: list[Point]) -> Point:
     return min(points, key=lambda point: point.value)
 
 
+def _values(routine: Routine, points: Floats, outputs: int) -> Floats:
+    out = np.empty(len(points))
+    values_at(routine.address, np.ascontiguousarray(points, dtype=np.float64), np.empty(outputs), out)
+    raise_pending()
+    return out
+
+
 @dataclass(frozen=True)
 class Problem:
     """A cost on the scale of χ², so that a rise of 1 is one standard deviation."""
@@ -128,12 +135,20 @@ class Problem:
 
     def is_blind(self, points: Floats) -> NDArray[np.bool_]:
         """For each row, whether the simulation there has lost its power to tell the prediction from the data."""
-        if self.structure is None or self.reference is None:
+        structure, reference = self.structure, self.reference
+        if structure is None or reference is None:
             return np.zeros(len(points), bool)
-        with np.errstate(invalid="ignore"):
-            excess = np.array([rows[1] for rows in expectations(self.structure, points)]) - self.reference
-            in_one = BLIND_IN_ONE if self.structure.nonlinear.any() else BLIND_IN_ONE_IF_LINEAR
-            return (excess.sum(axis=-1) > BLIND_IN_ALL) & (excess.max(axis=-1) > in_one)
+        blind = _values(structure.expectation, points, 3 * len(reference)) > self._blind_above
+        if blind.any():
+            in_one = BLIND_IN_ONE if structure.nonlinear.any() else BLIND_IN_ONE_IF_LINEAR
+            blind[blind] = [
+                (rows[1] > reference + in_one).any() for rows in expectations(structure, points[blind])
+            ]
+        return blind
+
+    @cached_property
+    def _blind_above(self) -> float:
+        return math.inf if self.reference is None else self.reference.sum() + BLIND_IN_ALL
 
     def sees(self, point: Point) -> bool:
         return self.reference is None or not self.is_blind(point.x[None])[0]
@@ -147,10 +162,7 @@ class Problem:
         return np.minimum(np.maximum(x, self.bounds[0]), self.bounds[1])
 
     def values(self, points: Floats, routine: Routine | None = None) -> Floats:
-        out = np.empty(len(points))
-        values_at((routine or self.cost).address, np.ascontiguousarray(points), out)
-        raise_pending()
-        return out
+        return _values(routine or self.cost, points, len(self.start))
 
     def at(self, x: Floats) -> Point:
         return Point(x, float(self.values(x[None])[0]))

@@ -98,7 +98,7 @@ def _to_scan(problem: Problem, x: Floats) -> Ints:
 
 def _most_credible(problem: Problem, points: list[Point]) -> list[Point]:
     """The points in the order of the cost with its marginal term, which does not reward a blind simulation."""
-    if problem.structure is None or problem.structure.marginal is None:
+    if problem.structure is None or problem.structure.marginal is None or len(points) == 1:
         return sorted(points, key=lambda point: point.value)
     values = problem.values(np.array([point.x for point in points]), problem.structure.marginal)
     return [points[i] for i in np.argsort(values, kind="stable")]
@@ -147,7 +147,7 @@ def _scanned(
     return minima, list(lines.values())
 
 
-def _axis_dips(problem: Problem, x: Floats, indices: Ints) -> list[Floats]:
+def _axis_dips(problem: Problem, x: Floats, indices: list[int]) -> list[Floats]:
     """The lowest dips along some axes through x, on an even grid."""
     starts = []
     for j in indices:
@@ -188,20 +188,23 @@ def _with_reference(
         return problem, None
     marginal = replace(problem, cost=structure.marginal, guide=structure.marginal)
 
-    candidates = (
-        _most_credible(problem, [Point(x, np.nan) for x in starts])[:1] + _most_credible(problem, found)[:2]
-    )
+    first, *rest = _most_credible(problem, found)
+    other = [point for point in rest if abs(point.value - first.value) > 0.01][:1]
+    candidates = [first, *other, _most_credible(problem, [Point(x, np.nan) for x in starts])[0]]
     anchor = lowest([marginal.descend(point.x, metric, COARSE, marginal.guide) for point in candidates])
     if anchor.value == np.inf:
         return problem, None
-    if not problem.referred_to(anchor.x).sees(lowest(found)):  # then the metric is that of a blind minimum
-        anchor, _ = refined(marginal, anchor.x)
+    if (referred := problem.referred_to(anchor.x)).sees(lowest(found)):
+        return referred, anchor.x
+    anchor, _ = refined(marginal, anchor.x)  # the metric was that of a blind minimum
     return problem.referred_to(anchor.x), anchor.x
 
 
 def _split(problem: Problem, points: list[Point]) -> tuple[list[Point], list[Point]]:
     """The points at which the simulation sees, and the blind ones."""
-    pairs = [(point, not problem.sees(point)) for point in points]
+    if problem.reference is None or not points:
+        return list(points), []
+    pairs = list(zip(points, problem.is_blind(np.array([p.x for p in points])).tolist(), strict=True))
     return [point for point, flag in pairs if not flag], [point for point, flag in pairs if flag]
 
 
@@ -219,7 +222,7 @@ def _guide_minima(
         return [], blind, metric
     near = distinct(problem, [first, *sighted], metric, True, depth)
     # By rounding, a point of the same valley may lie below the first, and so may its mirror image.
-    near = [point for point in near if distance(problem, point.x, first.x, metric) > _SAME_PLACE]
+    near = [p for p in near if p is not first and distance(problem, p.x, first.x, metric) > _SAME_PLACE]
     others, more_blind = _split(problem, [refined(problem, point.x)[0] for point in near])
     minima = distinct(problem, [first, *others], metric, True, depth)
     return minima, blind + more_blind, metric if minima[0] is first else metric_at(problem, minima[0].x)
@@ -248,7 +251,7 @@ def _rough_minima(
     dips, _ = _split(problem, [*strays, *itertools.chain(*groups)])
     kept = distinct(problem, dips, metric, False, depth) if dips else []
     for point in sorted(guided, key=lambda point: point.value):
-        if all(distance(problem, point.x, other.x, metric) > 1.5 for other in kept):
+        if all(point is not other and distance(problem, point.x, other.x, metric) > 1.5 for other in kept):
             kept.append(point)
     return sorted(kept, key=lambda point: point.value)
 
@@ -268,7 +271,7 @@ def search(problem: Problem, hints: list[Floats] | None = None, *, depth: float 
     starts = [*hints, *_restarts(focused, first, scanned, rng)]
     found = [first, *(focused.descend(start, metric, COARSE, problem.guide) for start in starts)]
     if not problem.many:
-        dips = _axis_dips(focused, lowest(found).x, np.setdiff1d(problem.free, scanned))
+        dips = _axis_dips(focused, lowest(found).x, [j for j in problem.free if j not in scanned])
         found += [focused.descend(x, metric, COARSE, problem.guide) for x in dips]
     scanned_minima, lines = _scanned(problem, found, metric, scanned, depth)
     found += scanned_minima
@@ -316,12 +319,13 @@ def _settled(problem: Problem, minima: list[Point], metric: Floats) -> Landscape
     return Landscape(problem, best, minima[1:], shape.metric, converged, known_covariance=(shape.covariance,))
 
 
-def _could_be_blind(problem: Problem, point: Point) -> bool:
+def _could_be_blind(problem: Problem, point: Point, or_nearby: bool) -> bool:
     """Marginal terms are never negative, so small ones settle it without a reference."""
     if problem.structure is None or problem.structure.marginal is None:
         return False
     ((_, terms, _),) = expectations(problem.structure, point.x[None])
-    return bool(terms.sum() > BLIND_IN_ALL and terms.max() > BLIND_IN_ONE)
+    share = 0.5 if or_nearby else 1.0
+    return bool(terms.sum() > share * BLIND_IN_ALL and terms.max() > share * BLIND_IN_ONE)
 
 
 def search_near(problem: Problem, known: list[Floats], metric: Floats, *, scan: bool = True) -> Point:
@@ -350,7 +354,7 @@ def search_near(problem: Problem, known: list[Floats], metric: Floats, *, scan: 
         found += flipped(problem, lowest(found), metric, tolerance)
     if lowest(found).value == np.inf:
         return lowest(found)
-    if problem.rough or _could_be_blind(problem, lowest(found)):
+    if _could_be_blind(problem, lowest(found), problem.rough):
         problem, anchor = _with_reference(problem, found, list(starts), metric)
         if anchor is not None and not problem.sees(lowest(found)):
             found, _ = _split(problem, [*found, refined(problem, anchor)[0]])

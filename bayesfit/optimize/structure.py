@@ -30,7 +30,10 @@ class Structure(Protocol):
 
     @property
     def expectation(self) -> Routine:
-        """To three rows over the bins: the expected data, the marginal terms, and the variance of the residual."""
+        """To three rows over the bins: the expected data, the marginal terms, and the variance of the residual.
+
+        It returns the sum of the marginal terms.
+        """
 
     @property
     def linearisation(self) -> Routine:
