@@ -9,6 +9,7 @@ from bayesfit.display import counted, probability, resolution, rounded
 from bayesfit.errors import listed
 from bayesfit.likelihood.term import Form
 from bayesfit.model import BuiltModel
+from bayesfit.model.moving_checks import shares_events
 from bayesfit.native import Floats
 from bayesfit.optimize.curvature import metric_at
 from bayesfit.optimize.intervals import ConfidenceSet, Ends, Solution
@@ -66,7 +67,12 @@ def faults_of(built: BuiltModel, solution: Solution, ends: Mapping[str, Ends]) -
     for channel in built.channels.values() if len(landscape.problem.free) and built.can_go_blind else ():
         sumw, sumw2 = channel.predicted(landscape.best.x)
         # The statistic trusts a bin by its effective events, so weights that cancel excuse it from its data.
-        if (cancelled := (sumw**2 < _NO_EVENTS * sumw2) & (channel.counts > 0)).any():
+        cancelled = (sumw**2 < _NO_EVENTS * sumw2) & (channel.counts > 0)
+        if shares_events(
+            channel
+        ):  # a fraction of a moving event keeps its weight V/W, which cancelling raises
+            cancelled &= sumw2 * sumw.sum() > 10 * sumw * sumw2.sum()
+        if cancelled.any():
             faults.append(
                 f"The fit failed: its minimum lies where the weights in {channel.describe(int(cancelled.argmax()))} of "
                 f"channel {channel.name!r} cancel, which the statistic rewards. Give bounds that keep weights positive."
