@@ -377,7 +377,9 @@ class BuiltModel(Rebuilt):
         model = replace(model, is_asimov=True, tilt=None, like=None if self.lacks_data else self.like or self)
         if model.cost is model.routine(Form(tested=True)):
             return model
-        return replace(model, tilt=Tilt(np.array(vector), -model.evaluate(vector, model.smooth_cost)[1]))
+        free = np.isin(self.space.names, self.free)
+        gradient, curvature = model.evaluate(vector, model.smooth_cost)[1], model.gauss_newton(vector)
+        return replace(model, tilt=Tilt.against(vector, gradient * free, curvature * np.outer(free, free)))
 
     # Words
 

@@ -1,6 +1,6 @@
 """Which parameters, and how many combinations of them, the cost depends on."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from bayesfit.parameters.space import Space
 
 _NEGLIGIBLE = 1e-7
 _SHARES_OF_THE_BOX = (0.0, 0.01, 0.1, 0.1, 0.3, 0.5, 0.9, 0.9)
+_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,27 @@ def _responses(channel: BuiltChannel, point: Floats, stepped: Sequence[int]) -> 
     return whole, whole - np.outer(slopes.sum(axis=1) / sumw.sum(), root)
 
 
+def _probes(
+    channels: Sequence[BuiltChannel], space: Space, stepped: Sequence[int], rng: np.random.Generator
+) -> Iterator[Floats]:
+    """Points across the box; then, since that may be far too large, a walk in steps of a standard deviation."""
+    for share in _SHARES_OF_THE_BOX:
+        box = space.shrunk(share)
+        yield box.low + (box.high / 2 - box.low / 2) * rng.random(len(box.low)) * 2
+    point = space.start
+    for _ in range(_STEPS):
+        responses = [found[0] for channel in channels if (found := _responses(channel, point, stepped))]
+        if len(responses) < len(channels):
+            point = (point + space.start) / 2
+            continue
+        slopes = np.abs(np.hstack(responses)).max(axis=1)
+        inwards = np.where(space.high - point >= point - space.low, 1, -1)
+        steps = np.divide(rng.uniform(0.3, 1, len(point)), slopes, out=np.zeros(len(point)), where=slopes > 0)
+        point = np.clip(point + inwards * steps, (point + space.low) / 2, (point + space.high) / 2)
+        yield point
+
+
+@np.errstate(all="ignore")
 def measurability(
     channels: Sequence[BuiltChannel],
     free_names: Sequence[str],
@@ -93,13 +115,13 @@ def measurability(
     moving = [j for j in space.indices(stepped) if free[j]]
     moves, seen = np.zeros_like(free), np.zeros_like(free)
     rng, rank, redundant, tied = np.random.default_rng(0), -1, 0, np.zeros_like(free)
-    for share in _SHARES_OF_THE_BOX if free.any() else ():
-        box = space.shrunk(share)
-        point = rng.uniform(box.low, box.high)
+    for point in _probes(channels, space, moving, rng) if free.any() else ():
         responses = [found for channel in channels if (found := _responses(channel, point, moving))]
         if len(responses) < len(channels):
             continue
         whole, visible = (np.hstack(part) for part in zip(*responses, strict=True))
+        largest = np.abs(whole).max(axis=1, keepdims=True)  # squares overflow or vanish in odd units
+        whole, visible = (rows / np.where(largest > 0, largest, 1) for rows in (whole, visible))
         sizes, visible_sizes = np.linalg.norm(whole, axis=1), np.linalg.norm(visible, axis=1)
         here = visible_sizes > _NEGLIGIBLE * sizes
         moves, seen = moves | (sizes > 0), seen | here

@@ -109,18 +109,12 @@ def notes_at(built: "BuiltModel", values: Floats) -> list[str]:
     ]
     if _fits_too_well(built, values):
         notes.append(PREDICTION_AS_DATA)
-    for name, channel in built.channels.items():
-        for sample in channel.prediction.samples:
-            own = values[built.space.indices(sample.fold.names)]
-            notes += [
-                f"In sample {sample.name!r} of channel {name!r}, {clause}."
-                for clause in sample.fold.notes(own)
-            ]
-            if any(stage.calls_python for stage in sample.stages):
-                notes.append(
-                    f"Sample {sample.name!r} has a Python function that could not be traced, so its derivatives are "
-                    "numerical and it is slower than a formula."
-                )
+    notes += [
+        f"Sample {sample.name!r} has a Python function that could not be traced, so its derivatives are "
+        "numerical and it is slower than a formula."
+        for sample in built.samples
+        if any(stage.calls_python for stage in sample.stages)
+    ]
     notes += moving_notes(built, values)
     if stepped := [name for name in built.stepped if name in built.free]:
         notes.append(

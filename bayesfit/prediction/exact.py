@@ -62,6 +62,3 @@ class ExactFold(Fold):
 
     def faults(self, points: Floats) -> list[str]:
         return self.inner.faults(points)
-
-    def notes(self, values: Floats) -> list[str]:
-        return self.inner.notes(values)

@@ -106,10 +106,6 @@ class Fold(Stage):
         """How its approximations fail at these values of its parameters, each as a clause; nothing if they hold."""
         return []
 
-    def notes(self, values: Floats) -> list[str]:
-        """What a user should know about it at these values of its parameters, each as a clause."""
-        return []
-
     def variation_effects(
         self, values: Mapping[str, float]
     ) -> Iterator[tuple[str, Floats, Floats, Floats, Floats]]:

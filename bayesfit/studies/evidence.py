@@ -117,9 +117,7 @@ def _width_notes(changes: dict[str, float], what: str) -> list[str]:
         return []
     names = sorted(changes, key=lambda name: -abs(changes[name]))
     each = ", ".join(f"{changes[name]:+.2f} for {name!r}" for name in names[:_NAMED])
-    together = (
-        f"; for all of them together by about {sum(changes.values()):+.1f}" if len(names) > 1 else ""
-    )
+    together = f"; for all of them together by about {sum(changes.values()):+.1f}" if len(names) > 1 else ""
     return [
         f"The result depends on the priors' widths. A prior twice as wide changes the log {what} by {each}"
         f"{together}. State the priors with it."

@@ -4,7 +4,7 @@ import argparse
 import platform
 import sys
 
-from tests.benchmarks import kernels, limits, many_parameters, processes, whole, wide
+from tests.benchmarks import kernels, limits, many_parameters, processes, sampler, whole, wide
 
 BENCHMARKS = {
     "gradient": kernels.example2,
@@ -21,6 +21,7 @@ BENCHMARKS = {
     "ranking": limits.ranking,
     "templates": whole.templates,
     "sampling": whole.sampling,
+    "sampler": sampler.region_a,
     "start": processes.second_fit,
     "first": processes.first_fit,
     "memory": processes.memory,

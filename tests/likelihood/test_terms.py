@@ -134,3 +134,20 @@ def test_a_prediction_given_as_data_gets_a_note():
         bf.fit(bf.Model(example.channel(data=by_hand), parameters=example.parameters)).notes
     )
     assert "asimov" not in " ".join(bf.fit(example.model()).notes)
+
+
+def test_asimov_data_open_no_minimum_where_the_cost_rises_slowly():
+    means = np.linspace(1500, 500, 5)
+    channel = bf.Channel(
+        data=None, bins={"x": range(6)}, samples={"s": bf.Template(bf.Binned(means, 0), scale="mu")}
+    )
+    model = bf.Model(
+        channel,
+        parameters={"mu": bf.Parameter(1, bounds=(0.1, 1000))},
+        statistic="gaussian",
+        marginal=True,
+        covariances={"scale": bf.Covariance(np.full((5, 5), 0.2**2), over=["main"], fractional=True)},
+    ).asimov()
+    assert bf.fit(model).values["mu"] == pytest.approx(1, abs=1e-4)
+    for mu in (1.5, 2.5, 30):
+        check_derivatives(model, {"mu": mu})

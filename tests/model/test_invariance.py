@@ -206,3 +206,16 @@ def test_the_repr_shows_every_assumption(build, sim):
     ):
         assert fact in shown
     assert "z &lt; 90" in model._repr_html_()
+
+
+@pytest.mark.parametrize(("unit", "high"), [(1e-30, np.inf), (1e30, np.inf), (1e-160, np.inf), (1, 1e300)])
+def test_what_can_be_measured_depends_on_neither_units_nor_bounds(unit, high):
+    x = np.arange(10) + 0.5
+    scale = f"100 + height / {unit} * exp(-c * rate / {unit})"
+    sample = bf.Template(bf.Binned(np.ones(10), 0), scale=scale, per_bin={"x": x, "c": x})
+    channel = bf.Channel(
+        data=bf.Binned(np.rint(100 + 25 * np.exp(-x / 7))), bins={"x": range(11)}, samples={"s": sample}
+    )
+    parameters = dict.fromkeys(("height", "rate"), bf.Parameter(0, bounds=(0, high)))
+    model = bf.Model(channel, parameters=parameters, statistic="poisson")
+    assert (model.ndof, model.notes) == (8, [])
