@@ -14,8 +14,7 @@ from bayesfit.report.arguments import chosen
 from bayesfit.report.uncertainty import Knowledge, total_errors
 from bayesfit.report.views import View, view_of
 
-SIZE = (10.8, 4.6)
-
+_SIZE = (10.8, 4.6)
 _DECADES = 100
 """A prediction whose bins differ by this factor gets a logarithmic axis."""
 _HIGHEST_RATIO = 4.0
@@ -71,7 +70,7 @@ def draw_stages(
     built: BuiltModel, fit: FitResult, stages: list[Knowledge], view: View, axes: Any
 ) -> np.ndarray:
     if axes is None:
-        axes = style.subplots(2, 2, SIZE, sharex=True, height_ratios=(3, 1))
+        axes = style.subplots(2, 2, _SIZE, sharex=True, height_ratios=(3, 1))
     grid = style.axes_array(axes, (2, 4), "a 2 × 2 array of Matplotlib Axes, or a pair").reshape(-1, 2)
     stacks = [histograms.stack_of(view, known.vector) for known in stages]
     totals = np.array([stack.total for stack in stacks])

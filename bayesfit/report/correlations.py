@@ -65,7 +65,7 @@ def correlations(
     ax = style.one_axes(ax, matrix_size(count))
     share = f"{count} of {len(names):,} parameters" if count < len(names) else ""
     ax.set_title(style.title(share, expected=expected), loc="left", fontsize="small")
-    image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="none")
+    image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="none", aspect="auto")
     size = "medium" if count <= 6 else "small" if count <= 20 else "xx-small"
     ax.set_xticks(range(count), words, rotation=45 if count <= 20 else 90, ha="right", rotation_mode="anchor")
     ax.set_yticks(range(count), words)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from bayesfit.bayesian import compat
 from bayesfit.errors import InputError
 from bayesfit.frequentist.scanning import scan_around
-from bayesfit.model import BuiltChannel, Template
+from bayesfit.model import BuiltChannel, Response, Template
 from bayesfit.report import correlations, histograms, parameters, regions, style, truth
 from bayesfit.report.arguments import labels_of, vector_of
 from bayesfit.report.reweighting import Reweighting
@@ -32,7 +32,7 @@ _MOST = {
 _SCAN_BUDGET = 1_200_000
 """All scans' allowance, in events visited per evaluation and free parameter."""
 _EVENTS_FOR_DRAWS, _EVENTS_FOR_COVARIANCE = 100_000, 2_000_000
-_CROWDED_BINS = 80
+_CROWDED_BINS, _FINE_GRID = 80, 71
 
 
 class Gallery:
@@ -88,13 +88,10 @@ class Gallery:
                 "" if all(shapes) else " where only shapes are measured"
             )
         text += (
-            ". A residual is their difference over its standard deviation, with the simulation's part in it"
+            ". A residual is their difference over its standard deviation, with the simulation's part in it."
         )
-        text += (
-            " and the covariances'. Those make neighbouring residuals move together."
-            if self.built.covariances
-            else "."
-        )
+        if self.built.covariances:
+            text += " The covariances are in it too, and make neighbouring residuals move together."
         if any(channel.size < (channel.target >= 0).sum() for channel in channels.values()):
             text += " Bins that were merged are one point; along an observable it shows their mean."
         section = Section("Data and fit", text)
@@ -137,7 +134,8 @@ class Gallery:
         return chosen
 
     def _scanned(self, names: tuple[str, ...], section: Section, ax: Any) -> None:
-        points = 41 if len(names) == 1 else 25
+        # A grid over all free parameters needs no fits, and can be fine enough for a thin valley.
+        points = _FINE_GRID if len(names) == len(self.built.free) else 41 if len(names) == 1 else 25
         found = scan_around(
             self.model, self.fit._landscape, names, cl=self.levels, points=points, ranges=None
         )
@@ -209,9 +207,11 @@ class Gallery:
         section = Section(
             "The fitted true distribution",
             "The simulated events that take part in the fit, reweighted: the model's true distribution times "
-            "the acceptance. It is no unfolding, and the band holds only what the parameters can change. For a "
-            "response matrix it is the density itself.",
+            "the acceptance. It is no unfolding, and the band holds only what the parameters can change.",
         )
+        described = (item for channel in self.model.channels.values() for item in channel.samples.values())
+        if any(isinstance(item, Response) for item in described):
+            section.text += " For a response matrix it is the density itself."
         vector, found = vector_of(self.built, self.fit), []
         for channel in self.built.channels.values():
             shares = channel.prediction.by_sample(vector)[:, 0]

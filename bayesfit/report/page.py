@@ -161,6 +161,12 @@ def _row(run: Run, name: str) -> dict[str, Any]:
         return "" if math.isnan(x) else _signs(rounded(x, error))
 
     interval, label, marks = fit.intervals.get(name), run.label(name), []
+    is_skipped = (
+        not interval
+        and fit.valid
+        and name in run.built.free
+        and name not in run.built.measurability.unmeasurable
+    )
     if interval:
         ends = zip(("lower", "upper"), interval.at_bound, strict=True)
         marks = [f"{side} end at a bound" for side, stops in ends if stops]
@@ -171,7 +177,7 @@ def _row(run: Run, name: str) -> dict[str, Any]:
         "estimate": number(row["estimate"]),
         "plus": number(row["minos_upper"] - row["estimate"]),
         "minus": number(row["estimate"] - row["minos_lower"]),
-        "confidence": _pieces(sets["minos"], error),
+        "confidence": ["not asked for"] if is_skipped else _pieces(sets["minos"], error),
         "marks": ", ".join(marks),
         "median": number(row["posterior_median"]),
         "credible": _pieces(sets["credible"], error),

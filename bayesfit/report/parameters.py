@@ -286,16 +286,11 @@ def _draw_rows(
                 if math.isinf(end):
                     ax.plot(x, y, "<>"[side > 0], color=colour, ms=5, mew=1.8)
                 elif numbered and math.isfinite(end):
-                    outermost = bar.segments[0 if side < 0 else -1]
-                    own = resolution(sum(outermost) / 2, *outermost) if len(bar.segments) > 1 else None
-                    _write(
-                        ax,
-                        rounded(end, abs(end) / 10 if scale.logarithmic else own or error),
-                        x,
-                        y,
-                        side,
-                        colour,
-                    )
+                    piece = bar.segments[0 if side < 0 else -1]
+                    # A piece much longer than the fit's interval has fewer digits to show.
+                    length = piece[1] - piece[0] if math.isfinite(sum(piece)) else 0.0
+                    digits = abs(end) / 10 if scale.logarithmic else max(error or 0.0, length / 20)
+                    _write(ax, rounded(end, digits), x, y, side, colour)
             if numbered and not bar.segments and math.isfinite(centre):
                 _write(ax, f"{rounded(bar.centre, error)}, no interval", centre, y, 1, colour)
         if i:

@@ -71,6 +71,7 @@ def write_limit(path: PathLike, limit: "UpperLimit") -> None:
 
 def write_impacts(path: PathLike, ranking: "pd.DataFrame", parts: "pd.DataFrame") -> None:
     """The ranking beside the breakdown, or that alone if there is nothing to rank."""
+    parts.attrs.setdefault("labels", ranking.attrs["labels"])
     width, height = review.ranking_size(max(len(ranking), min(len(parts), 16)))
     with _written(path, (1.85 * width if len(ranking) else width, height)) as drawn:
         if len(ranking):

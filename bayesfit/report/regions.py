@@ -15,6 +15,7 @@ from bayesfit.bayesian.regions import credible_segments
 from bayesfit.errors import InputError
 from bayesfit.frequentist import FitResult
 from bayesfit.frequentist.scanning import Scan
+from bayesfit.native import Floats
 from bayesfit.report import style
 from bayesfit.report.arguments import levels_of, require, several
 from bayesfit.report.posterior import Draws
@@ -22,6 +23,8 @@ from bayesfit.report.style import Entry
 from bayesfit.statistics.distribution import ONE_SIGMA
 
 _MOST_IN_A_CORNER, _LEADING_IN_A_CORNER = 12, 6
+_GAP = 2
+"""A step of a grid that is this many times its neighbours leaves out a range."""
 _BEST: dict[str, Any] = {"marker": "P", "ms": 7, "mew": 0.6, "mec": "white", "color": style.FIT, "ls": ""}
 
 
@@ -57,11 +60,12 @@ def profile(scan: Scan, trace: Any = None, ax: Axes | None = None) -> Axes:
     def height(rise: Any) -> Any:
         return rise if draws is None else np.exp(-rise / 2)
 
+    x, rise = _with_gaps(x, scan.rise, logarithmic=name in scan.logarithmic)
     # The minimum seldom lies on the grid, and a kink there would be cut off.
-    rise, best = scan.rise, scan.values[name]
+    best = scan.values[name]
     if x[0] < best < x[-1]:
-        place = np.searchsorted(x, best)
-        x, rise = np.insert(x, place, best), np.insert(rise, place, 0.0)
+        index = np.searchsorted(x, best)
+        x, rise = np.insert(x, index, best), np.insert(rise, index, 0.0)
     (line,) = ax.plot(x, height(rise), color=style.FIT, lw=1.6, gid="profile")
     for level, dashes in zip(levels, cycle(style.DASHES[1:])):
         y = height(scan.levels[level])
@@ -81,6 +85,14 @@ def profile(scan: Scan, trace: Any = None, ax: Axes | None = None) -> Axes:
     ax.set(xlim=(low, high), xlabel=style.safe(scan.labels[name]))
     style.legend(ax, [(line, "profile" if draws is None else "profile likelihood"), *entries], _doubt(scan))
     return ax
+
+
+def _with_gaps(x: Floats, rise: Floats, *, logarithmic: bool) -> tuple[Floats, Floats]:
+    """The profile, broken off between separate regions, where the scan has no points."""
+    steps = np.diff(np.log(x) if logarithmic else x)
+    beside = np.maximum(np.r_[0, steps[:-1]], np.r_[steps[1:], 0])
+    gaps = np.flatnonzero(steps > _GAP * beside) + 1
+    return np.insert(x, gaps, (x[gaps - 1] + x[gaps]) / 2), np.insert(rise, gaps, np.nan)
 
 
 def contours(scan: Scan, trace: Any = None, ax: Axes | None = None) -> Axes:
@@ -212,6 +224,8 @@ def corner(
         ax.set_ylabel(
             style.safe(draws.labels.get(names[i], names[i]), 48 if n < 3 else 18) if j == 0 < i else ""
         )
+    if logarithmic and n > 1:
+        entries[0] = entries[0][0], "posterior (on a logarithmic\naxis, per decade)"
     if n == 1:
         style.legend(grid[0, 0], entries, style.title(expected=draws.expected))
     else:

@@ -220,7 +220,7 @@ def cls(limit: "UpperLimit", *, ax: Axes | None = None) -> Axes:
     inner = ax.fill_between(x, lines[1], lines[3], color=_GREEN, lw=0, gid="1σ")
     (median,) = ax.plot(x, lines[2], "--", color=style.INK, lw=1.2, gid="expected")
     (observed,) = ax.plot(x, curve["observed"], color=style.INK, lw=1.6, gid="observed")
-    if curve["observed_error"].any():
+    if limit.method == "toys":
         ax.errorbar(x, curve["observed"], curve["observed_error"], fmt="o", color=style.INK, ms=2.5, lw=0.8)
     level = ax.axhline(1 - limit.cl, color=style.FIT, lw=1, gid="level")
 

@@ -14,8 +14,7 @@ from bayesfit import limits
 from bayesfit.errors import InputError
 from bayesfit.formulas.expression import leaves
 from bayesfit.formulas.scope import Formula
-from bayesfit.model import Channel, Model, Simulation, Template, built_of
-from bayesfit.model.axes import read_axes
+from bayesfit.model import Channel, Model, Response, Template, built_of
 from bayesfit.model.refolding import refolded, sources_of
 from bayesfit.model.sources import ChannelSources
 from bayesfit.native import Floats
@@ -46,13 +45,13 @@ class Reweighting:
         self.name = chosen(sample, given, "simulated sample")
         self.sample = next(item for item in self.channel.prediction.samples if item.name == self.name)
         self._given, self._variable = given[self.name], variable
-        self.is_response = not isinstance(self._given, Simulation)
+        self.is_response = isinstance(self._given, Response)
         self.accepted = events is None and not self.is_response
         """Whether the events are those in the fit, each with its measured bin."""
         if self.is_response and events is not None:
             raise InputError(f"Sample {self.name!r} is a Response, which has no events. Leave events out.")
         if events is not None:
-            self._given = replace(self._given, events=events, select=None)
+            self._given = replace(self._given, events=events, select=None, observables=None)
 
     def _sources(self, bins: dict[str, Floats], *, measured: bool) -> ChannelSources:
         """The reader of a channel with these axes, after the measured ones if those are asked for."""
@@ -84,9 +83,9 @@ class Reweighting:
     def edges(self, count: int) -> Floats:
         """Bins over all the events; logarithmic ones for a steep spectrum."""
         if self.is_response:
-            return read_axes(self._given.true)[chosen(self._variable, self._given.true, "true variable")]
+            return self._given.true[chosen(self._variable, self._given.true, "true variable")]
         # Events that move have no bin of their own, and any of them may come into the range.
-        measured = self.accepted and not getattr(self._given, "observables", None)
+        measured = self.accepted and not self._given.observables
         sources = self._sources({self._key: _EVERYTHING}, measured=measured)
         reader = sources.reader(self._given.events, self._given.select, "1", "weight")
         reader = replace(reader, weight=reader.observables[-1])
@@ -102,21 +101,18 @@ class Reweighting:
         edges[-1] += 1e-6 * (edges[-1] - edges[-2])
         return edges
 
-    def _folded(self, edges: Floats) -> tuple[Prediction, tuple[int, ...]]:
-        """The fold, and its bins as those before the variable's, the variable's, and those after them."""
+    def _folded(self, edges: Floats) -> Prediction:
+        """The fold, over the measured bins times the variable's."""
         if self.is_response:
-            axes = read_axes(self._given.true)
-            sizes, position = [len(own) - 1 for own in axes.values()], list(axes).index(str(self._variable))
-            identity = replace(self._given, matrix=sparse.eye_array(np.prod(sizes), format="csr"))
-            shape = int(np.prod(sizes[:position])), sizes[position], -1
-            return refolded(self._sources(axes, measured=False), self.name, identity), shape
+            identity = replace(self._given, matrix=sparse.eye_array(len(edges) - 1, format="csr"))
+            return refolded(self._sources({self._key: edges}, measured=False), self.name, identity)
         measured = self.channel.binning.size if self.accepted else 1
         if measured * (len(edges) + 1) > limits.BINS:
             raise InputError(
                 f"{len(edges) - 1:,} true bins are too many for a channel with {measured:,} measured ones."
             )
         sources = self._sources({self._key: np.array([-np.inf, *edges, np.inf])}, measured=self.accepted)
-        return refolded(sources, self.name, self._given), (measured, -1, 1)
+        return refolded(sources, self.name, self._given)
 
     def _factors(self, vector: Floats) -> tuple[Floats, float]:
         """What turns the fold's W into expected data, by measured bin; and the sample's expected total."""
@@ -134,15 +130,23 @@ class Reweighting:
 
     def histograms(self, edges: Floats, vectors: Floats) -> tuple[Floats, Floats]:
         """The expected data per bin, and the simulation's variance of that, each with a row per vector."""
-        (prediction, shape), rows, totals = self._folded(edges), [], []
+        prediction, rows, totals = self._folded(edges), [], []
         for vector in vectors:
-            (factors, total), folded = self._factors(vector), prediction(vector).reshape(2, *shape)
-            powers = np.array([factors, factors**2])[:, :, None, None]
-            rows.append((np.where(powers != 0, folded, 0.0) * powers).sum(axis=(1, 3)))
+            factors, total = self._factors(vector)
+            folded, powers = (
+                prediction(vector).reshape(2, len(factors), -1),
+                np.array([factors, factors**2])[..., None],
+            )
+            rows.append((np.where(powers != 0, folded, 0.0) * powers).sum(axis=1))
             totals.append(total)
         sums, variances = np.swapaxes(rows, 0, 1)
         if not (np.isfinite(sums).all() and np.isfinite(variances).all()):
             raise InputError(f"The weights of sample {self.name!r} are not finite at these parameter values.")
+        if self.accepted and self._given.observables:
+            # With one more axis, moving events are smoothed a little differently.
+            sums *= np.divide(totals, sums.sum(axis=1), out=np.ones(len(sums)), where=sums.any(axis=1))[
+                :, None
+            ]
         slack = 1e-6 * np.sqrt(variances.sum(axis=1))
         if self.accepted and not np.allclose(sums.sum(axis=1), totals, rtol=1e-5, atol=slack):
             raise InputError(

@@ -12,9 +12,10 @@ from bayesfit.display import Grid, rounded
 from bayesfit.errors import InputError
 from bayesfit.model import BuiltChannel
 from bayesfit.report import before_after, review, style, variations
+from bayesfit.report.arguments import labels_of
 from bayesfit.report.section import Run, Section, into
 from bayesfit.report.uncertainty import Estimate, Knowledge, yields
-from bayesfit.report.views import view_of
+from bayesfit.report.views import View, view_of
 from bayesfit.studies.breakdown import breakdown_of
 from bayesfit.studies.cls import upper_limit
 from bayesfit.studies.cls_result import UpperLimit
@@ -24,6 +25,8 @@ from bayesfit.studies.local_fit import local_fit
 _MOST = {"channels": 8, "tables": 24, "samples": 8}
 # In events visited: the allowance of each section, and what it takes, in evaluations.
 _BUDGET, _PER_IMPACT, _PER_LIMIT = 1e9, 40, 2000
+_READABLE_BINS = 30
+_SLOW_IMPACTS = "Impacts take long for this model. The command bayesfit impacts finds them."
 
 
 def _text(estimate: Estimate) -> str:
@@ -31,6 +34,12 @@ def _text(estimate: Estimate) -> str:
     if not error > 1e-6 * abs(value):
         return style.minus(rounded(value, min(abs(value) / 10, 10)))
     return style.minus(f"{rounded(value, error)} ± {rounded(error, error)}")
+
+
+def _projection(channel: BuiltChannel) -> str | None:
+    """The observable with the most bins, if all bins in a row would be too many to read."""
+    axes = channel.binning.axes
+    return max(axes, key=lambda name: len(axes[name])) if channel.size > _READABLE_BINS else None
 
 
 class Systematics:
@@ -67,13 +76,19 @@ class Systematics:
         if not all(channel.statistic.measures_yield for channel in channels.values()):
             section.text += " A channel that measures only shapes is scaled to its data's total."
 
-        def draw(name: str, drawn: Figure) -> None:
-            axes = drawn.subplots(2, 2, sharex=True, height_ratios=(3, 1))
-            before_after.draw_stages(self.built, run.fit, stages, view_of(channels[name], None, None), axes)
+        def draw(view: View, column: int, axes: Any) -> None:
+            # Each stage is a picture of its own, on the scale that both share.
+            grid = Figure().subplots(2, 2)
+            grid[:, column] = axes
+            before_after.draw_stages(self.built, run.fit, stages, view, grid)
 
         stages = [Knowledge.before(self.built), Knowledge.after(self.built, run.fit)]
         for name in section.first(list(channels), _MOST["channels"], "channels"):
-            section.add(f"Channel {name}.", before_after.SIZE, partial(draw, name), rows=0)
+            view = view_of(channels[name], _projection(channels[name]), None)
+            for column, when in enumerate(("before", "after")):
+                section.add(
+                    f"Channel {name}, {when} the fit.", style.TALL, partial(draw, view, column), rows=2
+                )
         with np.errstate(all="ignore"):
             section.tables = [
                 (f"Yields in channel {name}", self._yields(channels[name], stages))
@@ -96,13 +111,14 @@ class Systematics:
         if self.name is None or not run.fit.valid:
             return ""
         if not run.can_refit:
-            return "Impacts take long for this model. The command bayesfit impacts finds them."
+            return _SLOW_IMPACTS
         try:
             fit = local_fit(run.model, self.name, run.fit._landscape)
-            quick = self._affordable(_PER_IMPACT * len(self.built.free))
-            return impacts_of(fit, run.trace if run.sampled_well else None) if quick else None, breakdown_of(
-                fit
-            )
+            parts = breakdown_of(fit)
+            parts.attrs.setdefault("labels", labels_of(self.built))
+            if not (self.built.constraints and self._affordable(_PER_IMPACT * len(self.built.free))):
+                return None, parts
+            return impacts_of(fit, run.trace if run.sampled_well else None), parts
         except InputError as error:
             return str(error)
 
@@ -124,9 +140,8 @@ class Systematics:
             return section
         ranking, parts = found
         if ranking is None:
-            section.remarks.append(
-                "Impacts take long for this model. The command bayesfit impacts finds them."
-            )
+            section.text = "The parts of the error are independent, and their squares add up."
+            section.remarks += [_SLOW_IMPACTS] if self.built.constraints else []
         elif len(ranking):
             section.add(
                 "Pulls and ranked impacts.",
@@ -200,7 +215,13 @@ class Systematics:
                     # A signal that the fit has put at zero is shown as it starts.
                     values = run.fit if after > 1e-6 * before else None
                     draw = into(
-                        variations.variations, "ax", run.model, values, channel=name, sample=sample.name
+                        variations.variations,
+                        "ax",
+                        run.model,
+                        values,
+                        channel=name,
+                        sample=sample.name,
+                        observable=_projection(channel),
                     )
                     share = math.inf if self.name in sample.names else after / fitted.sum() if after else 0.0
                     found.append((share, name, sample.name, draw))

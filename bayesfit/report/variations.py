@@ -17,6 +17,9 @@ from bayesfit.report.arguments import chosen, labels_of, several, vector_of
 from bayesfit.report.uncertainty import Knowledge, alone
 from bayesfit.report.views import view_of
 
+_NEARLY_EMPTY = 1e-3
+"""A bin with less than this share of the mean bin does not set the range of the axis."""
+
 
 def varied_by(model: Model, channel: str, sample: Sample) -> dict[str, tuple[float, float]]:
     """The nuisance parameters of a sample, each with its nominal value and its σ."""
@@ -119,7 +122,8 @@ def variations(
                 gid=f"{side} {style.safe(name)}",
             )
         entries.append((Line2D([], [], color=colour), style.safe(labels.get(name, name), 32)))
-    changes = np.array([shifts[name] * per_cent for name in names])
+    filled = np.abs(nominal) > _NEARLY_EMPTY * np.nanmean(np.abs(nominal))
+    changes = np.array([shifts[name] * per_cent for name in names])[..., filled]
     low, high = np.nanmin(changes, initial=0), np.nanmax(changes, initial=0)
     margin = 0.08 * (high - low) or 1
     if (noise := np.sqrt(np.maximum(variances, 0)) * per_cent)[np.isfinite(per_cent)].any():

@@ -232,3 +232,36 @@ def test_the_true_distribution_holds_the_events_variations():
     np.testing.assert_allclose(
         drawn(ax, "centre").get_data().values, np.histogram(true, EDGES, weights=weights)[0], rtol=1e-4
     )
+
+
+def test_the_true_distribution_of_a_response_is_its_density():
+    true, matrix = np.array([1.0, 2, 4, 8, 16]), [[0.5, 0.1, 0], [0.2, 0.5, 0.1], [0, 0.3, 0.4], [0, 0, 0.6]]
+    sample = bf.Response(matrix, true={"E": true}, density="E**-index", scale="norm")
+    channel = bf.Channel(data=bf.Binned([310, 210, 120]), bins={"x": EDGES}, samples={"s": sample})
+    parameters = {"norm": bf.Parameter(1000, bounds=(0, 1e5)), "index": bf.Parameter(2, bounds=(1.1, 4))}
+    model = bf.Model(channel, parameters=parameters, statistic="poisson")
+    best = bf.fit(model)
+    norm, index = best.values.values()
+    ax = bf.plot.true_distribution(model, best, "E")
+    expected = norm * np.diff(true ** (1 - index)) / (1 - index) / np.diff(true)
+    np.testing.assert_allclose(drawn(ax, "centre").get_data().values, expected, rtol=1e-6)
+    with pytest.raises(bf.InputError, match="no true variable 'x'"):
+        bf.plot.true_distribution(model, best, "x")
+
+
+def test_events_that_move():
+    rng, edges = np.random.default_rng(1), np.linspace(0, 2, 21)
+    true = rng.uniform(-1, 4, 40_000)
+    moved = {"m": "k * x_true"}
+    sample = bf.Simulation({"x_true": true}, weight="exp(-(x_true - 1.5)**2)", observables=moved, scale="0.1")
+    data = np.histogram(1.1 * rng.normal(1.5, 0.5**0.5, 1418), edges)[0]
+    channel = bf.Channel(data=bf.Binned(data), bins={"m": edges}, samples={"s": sample})
+    model = bf.Model(channel, parameters={"k": bf.Parameter(1, constraint=(1, 0.1))}, statistic="poisson")
+    # Scaling by k divides the density at k × m by k.
+    x = (edges[1:] + edges[:-1]) / 2
+    change = drawn(bf.plot.variations(model), "up k").get_data().values / 100
+    np.testing.assert_allclose(1 + change, np.exp((x - 1.5) ** 2 - (x / 1.1 - 1.5) ** 2) / 1.1, atol=0.1)
+    best = bf.fit(model)
+    heights, own, _ = drawn(bf.plot.true_distribution(model, best, "x_true", bins=50), "centre").get_data()
+    assert heights.sum() == pytest.approx(model.predict(best.values)["main"].values.sum())
+    assert own[1:][heights > 0.1 * heights.max()].max() == pytest.approx(2 / best.values["k"], abs=0.15)

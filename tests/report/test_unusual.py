@@ -57,6 +57,17 @@ def test_every_piece_of_a_set_is_drawn():
     np.testing.assert_allclose(shaded, [pieces[:2], pieces[3:]], atol=0.02)
 
 
+def test_a_profile_is_not_drawn_where_it_was_not_scanned():
+    x, y = drawn(
+        bf.plot.profile(bf.scan(counted([103], [0, 1], [25], "mu**2", (-4, 4)), "mu")), "profile"
+    ).get_data()
+    assert np.isnan(y).sum() == 1 and abs(x[np.isnan(y)][0]) < 0.1
+    means = 3 + 25 * x**2
+    np.testing.assert_allclose(
+        y[np.isfinite(y)], 2 * (means - 103 * (1 + np.log(means / 103)))[np.isfinite(y)], atol=1e-5
+    )
+
+
 def test_a_narrow_mode_stays_narrow_beside_a_wide_one():
     rng = np.random.default_rng(1)
     density = density_of(
