@@ -7,6 +7,7 @@ import pytest
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
+PUBLIC_DATA = {"icecube": "icecube", "miniboone": "miniboone", "crab": "crab", "atlas": "atlas_sbottom"}
 CLAIMS = {
     "intervals": """
 def gap(table):
@@ -38,7 +39,25 @@ assert abs(study.coverage["a"] - 0.683) < 0.065 and study.size < 0.09
 assert naive.coverage["a"] < 0.5 and naive.size > 0.9 and "under-cover" in " ".join(naive.notes)
 assert abs(sampled.toys["a_rank"].mean() - 0.5) < 3 / (12 * len(sampled.toys)) ** 0.5
 """,
+    # The evidence is that of the collaboration's own surface.
+    "miniboone": """
+assert best.valid and abs(best.cost - 344.5116) < 1e-3 and bf.verdict(trace).good
+surface = np.loadtxt(folder / "likihood_surface_contNunubar.txt")[:, 2].reshape(190, 190)
+assert abs(factor.log - np.log(np.trapezoid(np.trapezoid(np.exp((373.401 - surface) / 2))) / 189**2)) < 0.1
+""",
+    # The figures are pyhf's.
+    "atlas": """
+assert best.valid and best.values["mu_SIG"] == 0 and abs(test.observed - 0.244437) < 1e-3
+assert abs(test.expected[2] - 0.384325) < 1e-3 and 1 < limit.observed < limit.expected[2]
+assert ranking.attrs["valid"] and abs(ranking.attrs["estimate"] - 1) < 1e-3
+assert abs((parts["error"] ** 2).drop("total").sum() / parts["error"]["total"] ** 2 - 1) < 1e-9
+""",
     # The figures are those of an independent implementation.
+    "crab": """
+assert best.valid and abs(best.statistic - 463.2006) < 0.01 and bf.verdict(trace).good
+np.testing.assert_allclose(comparison["here"], [3.8490, 2.5029, 0.2341], atol=5e-4)
+np.testing.assert_allclose(comparison["error"], [0.1142, 0.0253, 0.0244], atol=5e-4)
+""",
     "icecube": """
 assert best.valid and best.ndof == 122 and abs(best.statistic - 119.302) < 0.02
 np.testing.assert_allclose([best.intervals["dm2"].lower, best.intervals["dm2"].upper], [2.112, 2.346], atol=0.005)
@@ -49,11 +68,14 @@ assert best.intervals["dm2"].lower < trace.posterior["dm2"].median() < best.inte
 
 
 @pytest.mark.parametrize("name", [file.stem for file in sorted(FOLDER.glob("*.ipynb"))])
-def test_notebook(name, request, monkeypatch, tmp_path):
-    if name == "icecube":
-        monkeypatch.setenv("BAYESFIT_ICECUBE", str(request.getfixturevalue("icecube_file").parent))
+def test_notebook(name, monkeypatch, tmp_path):
+    if name in PUBLIC_DATA:
+        if not (data := FOLDER.parents[1] / "shared" / "data" / PUBLIC_DATA[name]).is_dir():
+            pytest.skip(f"the public files of {name} are not beside the checkout")
+        monkeypatch.setenv(f"BAYESFIT_{name.upper()}", str(data))
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells), "stored notebooks are free of output"
     notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[name]))
     try:
         NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
