@@ -1,11 +1,13 @@
 """The CLs limit and the ranking of ATLAS's region A, beside pyhf and cabinetry."""
 
+import functools
 import json
 import logging
 import time
 from pathlib import Path
 
 import numpy as np
+from scipy import optimize
 
 import bayesfit as bf
 from tests.benchmarks.timing import faster, seconds
@@ -39,19 +41,35 @@ def _peer(function, optimizers):
     return time.perf_counter() - began, result, f"on {backend} with {optimizer}"
 
 
+def _pyhf_limits(model, data):
+    """As pyhf's `upper_limit` finds them, which itself fails on JAX's arrays: each root between the nearest tests."""
+    import pyhf
+
+    tests = {}
+
+    def excess(value, line):
+        if value not in tests:
+            observed, expected = pyhf.infer.hypotest(value, data, model, return_expected_set=True)
+            tests[value] = [float(x) - 0.05 for x in (observed, *expected)]
+        return tests[value][line]
+
+    def limit(line):
+        inside = max(value for value in [0.1, *tests] if excess(value, line) > 0)
+        outside = min(value for value in [10.0, *tests] if excess(value, line) < 0)
+        return optimize.toms748(excess, inside, outside, args=(line,), k=2, rtol=1e-4)
+
+    return [limit(line) for line in range(6)]
+
+
 def cls_limit():
     if not REGION.exists():
         yield ABSENT
         return
-    from pyhf.infer.intervals.upper_limits import upper_limit
-
     model = bf.from_histfactory(WORKSPACE, patch=PATCH)
-    (ours,), found = (
-        seconds(lambda: bf.upper_limit(model, model.poi, progress=False)),
-        bf.upper_limit(model, model.poi, progress=False),
-    )
-    theirs, (observed, expected), where = _peer(lambda peer, data: upper_limit(data, peer), ["scipy"])
-    np.testing.assert_allclose([found.observed, *found.expected], [observed, *expected], rtol=5e-3)
+    limit = functools.partial(bf.upper_limit, model, model.poi, progress=False)
+    (ours,), found = seconds(limit), limit()
+    theirs, limits, where = _peer(_pyhf_limits, ["scipy"])
+    np.testing.assert_allclose([found.observed, *found.expected], limits, rtol=5e-3)
     yield faster("Region A, the CLs limit with its bands", ours, theirs, f"pyhf {where}", 20)
 
 
