@@ -133,3 +133,22 @@ def test_a_bound_is_lifted_or_the_call_is_refused(call):
 def test_a_model_without_other_parameters_has_an_empty_ranking(slope):
     table = bf.impacts(slope, "a")
     assert table.empty and "Impacts on a" in repr(table)
+
+
+def test_the_ranking_of_atlas_region_c_is_cabinetrys(sbottom):
+    from_cabinetry = {
+        "JET_JER_EffectiveNP_3": (-0.6585, -0.3329),
+        "JET_JER_EffectiveNP_1": (-0.4053, -0.5395),
+        "JET_JER_EffectiveNP_2": (-0.5306, -0.4440),
+        "JET_JER_EffectiveNP_7restTerm": (-0.5179, -0.3674),
+        "staterror_SR_metsigST[3]": (-0.3981, 0.4970),
+        "mu_z": (-0.4449, 0.3290),
+        "mu_ttbar": (-0.3643, 0.2516),
+        "JET_GroupedNP_2": (0.1575, -0.3293),
+    }
+    model = sbottom("C")
+    table = bf.impacts(model, "mu_SIG")
+    found = table.loc[list(from_cabinetry), ["up", "down"]].to_numpy()
+    assert found == pytest.approx(np.array(list(from_cabinetry.values())), abs=0.01 * table.attrs["error"])
+    parts = bf.breakdown(model, "mu_SIG")["error"]
+    assert parts["simulation"] > 0.1 and not any(label.startswith("staterror") for label in parts.index)
