@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayesfit.display import counted
-from bayesfit.errors import listed
+from bayesfit.errors import InputError, listed
 from bayesfit.likelihood.channel import BuiltChannel
 from bayesfit.native import Floats
 from bayesfit.prediction.channel import Sample
@@ -157,6 +158,22 @@ class _Check:
                 "may pull the fit. Merge thin bins (merge=True, or wider bins), exclude them, or simulate more"
             )
 
+    def walls(self) -> Iterator[str]:
+        """Where an event has no position within an error of the values, so that the cost is infinite."""
+        for name in self.moving:
+            place, step = self.fold.names.index(name), self.errors.sigmas[name]
+            for value in np.clip(
+                self.values[place] + np.array([-step, step]), *self.built.parameters[name].bounds
+            ):
+                with suppress(InputError):
+                    moved = np.where(np.arange(len(self.values)) == place, value, self.values)
+                    if np.isfinite(value) and (lost := np.isnan(self.fold.rows(moved)[1:]).any(axis=0).sum()):
+                        yield (
+                            f"an observable is NaN for {counted(lost, 'event')} at {name} = {value:.4g}, which is a "
+                            "wall for the fit and its intervals, even if they lie outside the bins. Mend the formula, "
+                            "as with sqrt(maximum(x, 0)), or remove them with select"
+                        )
+
     def ends(self) -> Iterator[str]:
         """Where the events stop abruptly so near an outer edge that missing ones would have moved in."""
         fold, found = self.fold, dict[tuple[str, float], float]()
@@ -200,6 +217,7 @@ def moving_notes(built: "BuiltModel", vector: Floats) -> list[str]:
             if fold := sample.fold.moving:
                 check = _Check(errors, channel, sample, fold)
                 clauses = [
+                    *check.walls(),
                     *check.gaps(),
                     *check.ends(),
                     *check.bias(),

@@ -31,6 +31,8 @@ _HIDDEN_LINE = 1e3
 # For a density that cannot be bounded, lines are looked for with this many panels.
 _SEARCH_PANELS = 4096
 _MOST_HALVINGS = 44
+# Numbers are dense enough near zero to follow a pole there much further, as E**-0.9 needs.
+_HALVINGS_AT_ZERO, _POLE = 350, 1e3
 _MOST_LOCAL_PANELS = 8192
 # For what moves with the parameters: over the whole range, and then in each box around the start.
 _MOST_EVEN_PANELS, _MOST_PANELS_PER_BOX = 2048, 1024
@@ -156,6 +158,21 @@ class Integrand:
             panels = panels.halved(chosen)
         return panels
 
+    @np.errstate(all="ignore")
+    def graded_to_zero(self, panels: Panels, probes: Floats) -> Panels:
+        """The panels, halved far down to zero if the density has a pole there at one of the probes."""
+        if not (first := panels.low == 0).any():
+            return panels
+        further = np.array([_MOST_HALVINGS, _HALVINGS_AT_ZERO]) - panels.halvings[first]
+        widths = panels.width[first] * 0.5**further
+        pair = Panels(np.zeros(2), widths, np.zeros(2, np.int64), np.zeros(2, np.int64))
+        now, then = np.abs([self._at(pair, _GAUSS[0][:1], values)[:, 0] for values in probes]).T
+        # A product such as E**-5 * exp(-1 / E) has no value that far down.
+        if (then > _POLE * now).any() and not (np.isnan(then) & ~np.isnan(now)).any():
+            for _ in range(further[1]):
+                panels = panels.halved(panels.low == 0)
+        return panels
+
     def converged(self, panels: Panels, values: Floats) -> Floats:
         """The integrals by true bin, with the panels halved as often again as they need."""
         anew = Panels(panels.low, panels.width, panels.bins, np.zeros_like(panels.halvings))
@@ -172,6 +189,8 @@ def planned(integrand: Integrand, edges: Floats, nonlinear: Sequence[str]) -> Pa
         with suppress(InputError):
             panels = integrand.adapted(panels, values)
     boxes = [_probes(space.shrunk(share), nonlinear, rng) for share in _SHARES_OF_THE_BOX]
+    with suppress(InputError):
+        panels = integrand.graded_to_zero(panels, np.vstack([space.start, *boxes]))
     panels, failing = _evenly_halved(integrand, panels, np.vstack(boxes), everywhere=True)
     for probes in boxes if failing else ():
         panels, _ = _evenly_halved(integrand, panels, probes, everywhere=False)

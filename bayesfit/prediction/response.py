@@ -126,7 +126,8 @@ class ResponseFold(Fold):
             )
         if failure := self._failure(start):
             raise InputError(
-                f"At the start values {failure}. If it has a pole there, leave that out of the true bins."
+                f"At the start values {failure}. If it has a pole there, start where that is weaker, or leave it "
+                "out of the true bins."
             )
 
     @np.errstate(all="ignore")

@@ -184,6 +184,14 @@ def test_a_position_that_is_not_a_number_makes_the_cost_infinite():
     )
 
 
+def test_an_event_that_loses_its_position_gets_a_note():
+    events = {"x": np.r_[1, np.random.default_rng(1).uniform(3, 12, 2000)]}
+    options = {"parameters": {"d": bf.Parameter(0)}, "observables": {"x": "sqrt(x * x - d)"}}
+    built = built_of(model_of(events, {"x": [5, 7, 9]}, weight="100", **options))
+    assert "NaN for 1 event at d = " in " ".join(moving_notes(built, np.array([0.999])))
+    assert "NaN" not in " ".join(moving_notes(built, np.array([-20.0])))
+
+
 def test_an_observable_without_parameters_is_binned_as_it_is():
     events, edges = peak(500, 1), [85, 91, 97]
     model = model_of(

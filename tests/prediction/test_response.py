@@ -125,6 +125,14 @@ def test_vectors_and_variations_against_quad(traced, kind):
     check_derivatives(model, values)
 
 
+@pytest.mark.parametrize("start", [0, 0.9])
+def test_a_strong_pole_at_zero(start):
+    edges = np.array([0.0, 1, 4])
+    model = model_of(np.eye(2), edges, "E**-g", {"g": bf.Parameter(start, bounds=(-1, 2))})
+    assert predicted(model, g=0.9)[0] == pytest.approx(np.diff(edges**0.1) / 0.1, 1e-7)
+    assert built_of(model).compression_faults([np.array([0.999])])
+
+
 def test_a_huge_sparse_matrix_stays_sparse():
     size = 20_000
     matrix = sparse.diags_array([0.2, 0.5, 0.3], offsets=[-1, 0, 1], shape=(size, size))
