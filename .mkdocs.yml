@@ -46,6 +46,7 @@ nav:
       - command-line.md
       - api.md
       - development.md
+extra_css: [site.css]
 hooks: [docs/hooks.py]
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
 validation:

@@ -66,7 +66,7 @@ def _tidy(cell: nbformat.NotebookNode) -> None:
             r'<style scoped>.*?</style>| border="1" class="dataframe"', "", data["text/html"], flags=re.S
         )
         if "<table>" in html or "mathjax_ignore" in html:
-            data["text/html"] = html
+            data["text/html"] = f'<div class="output">{html}</div>'
         else:
             del data["text/html"]
 

@@ -197,7 +197,7 @@ def fill(ax: Axes, view: View, low: Floats, high: Floats, name: str, **look: Any
 
 def error_band(ax: Axes, view: View, centre: Floats, error: Floats, name: str) -> Entry:
     band = fill(ax, view, centre - error, centre + error, name, facecolor="none", zorder=2)
-    band.set(hatch="//////", edgecolor=style.HATCH)
+    band.set(hatch="/////", edgecolor=style.HATCH)
     return band, name
 
 

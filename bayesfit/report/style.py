@@ -31,7 +31,7 @@ SAMPLES = (
     "#c4e3a1",
     "#d9a7e0",
 )
-OTHERS, HATCH = "#bfc7d1", "#4a5568"
+OTHERS, HATCH = "#bfc7d1", "#5f6b7d"
 LINES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#5d3a9b")
 DASHES = ("-", "--", ":", "-.")
 SIZE, TALL = (5.4, 3.8), (5.4, 4.5)

@@ -135,7 +135,12 @@ def test_sets_of_several_pieces_are_in_every_table(command, tmp_path):
         ends = json.loads(f"[{row[key].replace('] [', '], [')}]")
         np.testing.assert_allclose(ends, [[-2.1, -1.9], [1.9, 2.1]], atol=0.03)
     page = (tmp_path / "out" / "report.html").read_text()
-    assert (status, "2 modes" in " ".join(out.split()), page.count("<br>and "), 'id="modes"' in page) == (0, True, 2, True)
+    assert (status, "2 modes" in " ".join(out.split()), page.count("<br>and "), 'id="modes"' in page) == (
+        0,
+        True,
+        2,
+        True,
+    )
     assert "  and" in command("sample", file, *SHORT)[1]
 
 
