@@ -32,7 +32,7 @@ def group(trace: Any, name: str) -> xr.Dataset | None:
 
 def new_trace(groups: Mapping[str, xr.Dataset]) -> Any:
     """A trace of the type that `pm.sample` returns."""
-    return xr.DataTree.from_dict(dict(groups)) if NEWER else az.InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups)) if NEWER else az.InferenceData(**dict[str, Any](groups))
 
 
 def set_group(trace: Any, name: str, dataset: xr.Dataset) -> None:

@@ -24,7 +24,7 @@ _POINTS_PER_THREAD = 200
 
 
 class _Tabulated(NamedTuple):
-    index: int
+    parameter: int
     knots: Floats
     coefficients: Matrix
 
@@ -42,7 +42,7 @@ def _with_priors(context: int, inputs: int, outputs: int) -> float:
     cost = call(c.cost, x, gradient)
     for address in c.tables:
         table = read(_Tabulated, address)
-        at, piece, beyond = x[table.index], 0, len(table.knots) - 1
+        at, piece, beyond = x[table.parameter], 0, len(table.knots) - 1
         if not table.knots[0] <= at <= table.knots[beyond]:
             return np.inf
         while beyond - piece > 1:
@@ -53,7 +53,7 @@ def _with_priors(context: int, inputs: int, outputs: int) -> float:
         for power in range(TERMS):
             value, slope = value * t + table.coefficients[piece, power], slope * t + value
         cost -= 2 * value
-        gradient[table.index] -= 4 * slope / width
+        gradient[table.parameter] -= 4 * slope / width
     return cost
 
 

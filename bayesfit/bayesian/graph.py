@@ -27,7 +27,7 @@ def blocks_of(built: BuiltModel, priors: Priors) -> list[Block]:
 
     blocks = []
     for name in dict.fromkeys(leaders):
-        positions = np.flatnonzero(leaders == name)
+        positions: np.ndarray = np.flatnonzero(leaders == name)
         own = Priors(
             [priors.each[j] for j in positions],
             [

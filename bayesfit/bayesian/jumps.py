@@ -155,7 +155,7 @@ def modes_and_faults(
             f"The posterior has over {MOST_PEAKS} peaks, and some may be missing. Narrow the bounds."
         )
 
-    x, names, modes = bounded(points, density.priors.bounds), density.built.free, []
+    x, names, modes = bounded(points, density.priors.bounds), density.built.free, list[dict[str, Any]]()
     plain, nearest = heights - density.log_jacobian(points), memberships[:-1].argmax(axis=0)
     for m in np.argsort(-shares[:-1]):
         if (own := nearest == m).any() and (shares[m] >= _LISTED or not modes):

@@ -30,7 +30,7 @@ def _normal_scores(draws: Floats) -> Floats:
         order = row.argsort()
         edges = np.flatnonzero(np.concatenate([[True], row[order[1:]] != row[order[:-1]], [True]]))
         own[order] = np.repeat(scores[edges[:-1] + edges[1:] - 1], np.diff(edges))
-    return np.where(np.isnan(rows).any(axis=1)[:, None], np.nan, out).reshape(draws.shape)
+    return np.where(np.isnan(rows).any(axis=1, keepdims=True), np.nan, out).reshape(draws.shape)
 
 
 def _plain_r_hat(draws: Floats) -> Floats:

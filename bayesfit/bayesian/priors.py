@@ -139,7 +139,7 @@ class Prior:
             return np.interp(shares, self._below_edges, self._cells[0])
         if self.constraint:
             return self.constraint.quantiles(shares, self.low, self.high)
-        return self.low + (self.high - self.low) * shares
+        return np.asarray(self.low + (self.high - self.low) * shares, dtype=np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,7 +233,7 @@ class Priors:
     def log_density(self, x: Floats) -> Floats:
         """At rows of the free parameters, before `log_mass` is taken off."""
         own = sum(prior.log_density(column) for prior, column in zip(self, x.T, strict=True))
-        return own + sum(block.log_gaussian(x[:, block.positions]) for block in self.correlated)
+        return np.asarray(own + sum(block.log_gaussian(x[:, block.positions]) for block in self.correlated))
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Rows of the free parameters."""
@@ -279,7 +279,7 @@ def _element(arguments: Mapping[str, Any], size: int, index: int) -> dict[str, f
 
 
 def priors_of(built: BuiltModel) -> Priors:
-    own, joint = {}, []
+    own, joint = dict[str, Constraint](), []
     for term in built.constraint_terms:
         kind, arguments = term.distribution
         if kind == "MvNormal":

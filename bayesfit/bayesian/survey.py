@@ -237,7 +237,7 @@ class _Surveyor:
         families = {(j,) for j in self.curved} | {tuple(self.curved), tuple(self.axes.tolist())}
         parts = []
         for axes in map(list, sorted(families - {()})):
-            for reach, share in ((1.1, 2), (2.5, 1)):
+            for reach, share in ((1.1, 2.0), (2.5, 1.0)):
                 mean, covariance = base.mean.copy(), base.covariance.copy()
                 covariance[self.axes] *= 1.5
                 covariance[:, self.axes] *= 1.5

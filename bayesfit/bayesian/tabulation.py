@@ -42,7 +42,12 @@ def _first_knots(low: float, high: float, typical: Floats) -> Floats:
     """Doubling away from the typical values, and halving towards a bound, where a density may be singular."""
     centre, scale = np.median(typical), np.subtract(*np.quantile(typical, [0.75, 0.25]))
     reach = np.exp2(np.arange(-3, 60)) * (scale or 1)
-    parts = [[low, high], np.quantile(typical, np.linspace(0, 1, 65)), centre - reach, centre + reach]
+    parts: list[Floats] = [
+        np.array([low, high]),
+        np.quantile(typical, np.linspace(0, 1, 65)),
+        centre - reach,
+        centre + reach,
+    ]
     for end, inwards in ((low, 1), (high, -1)):
         if np.isfinite(end):
             gaps = min(abs(centre - end) + scale, high - low) * np.exp2(-np.arange(900.0))

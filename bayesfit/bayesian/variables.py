@@ -77,7 +77,7 @@ def _start_of(op: _Started, rv: Any, *_inputs: Any) -> Any:
 
 
 def _starting_at(rv: Any, start: Floats) -> Any:
-    kind = type(rv.owner.op)
+    kind: Any = type(rv.owner.op)
     op = object.__new__(type(kind)(kind.__name__, (_Started, kind), {"start": start, "__module__": __name__}))
     vars(op).update(vars(rv.owner.op))
     return op.make_node(*rv.owner.inputs).default_output()
@@ -109,7 +109,7 @@ class Block:
         kinds = {prior.constraint.kind if prior.constraint else None for prior in priors}
         if any(prior.table for prior in priors):
             alone = not shape and kinds == {None} and not priors.correlated and not priors.each[0].cut
-            dist = self._dist(0) if alone else None
+            dist: Any = self._dist(0) if alone else None
             fits = (
                 alone and isinstance(dist.owner.op, RandomVariable) and dist.dtype == pytensor.config.floatX
             )
