@@ -195,7 +195,7 @@ class Density:
 
         def part(rows: Floats) -> Floats:
             costs = np.empty(len(rows))
-            values_at(self.routine.address, np.ascontiguousarray(rows), costs)
+            values_at(self.routine.address, np.ascontiguousarray(rows), np.empty(u.shape[1]), costs)
             raise_pending()
             return -0.5 * costs
 

@@ -109,7 +109,7 @@ def prior_vectors(built: BuiltModel, priors: Priors, rng: np.random.Generator, c
     for _ in range(10):
         vectors, costs = np.tile(built.space.start, (count, 1)), np.empty(count)
         vectors[:, built.space.indices(built.free)] = priors.draw(rng, count)
-        values_at(built.cost.address, vectors, costs)
+        values_at(built.cost.address, vectors, np.empty(len(built.parameters)), costs)
         raise_pending()
         found = np.vstack([found, vectors[costs < np.inf]])
         if len(found) >= count:

@@ -154,7 +154,7 @@ class Correlated:
 
     @cached_property
     def root(self) -> Floats:
-        return np.linalg.cholesky(self.covariance)
+        return np.linalg.cholesky(self.covariance).astype(np.float64)
 
     @cached_property
     def plain(self) -> bool:

@@ -173,7 +173,7 @@ class Exact(NamedTuple):
 
 def _costs(built, vectors):
     costs = np.empty(len(vectors))
-    values_at(built.cost.address, np.ascontiguousarray(vectors), costs)
+    values_at(built.cost.address, np.ascontiguousarray(vectors), np.empty(vectors.shape[1]), costs)
     return costs
 
 
