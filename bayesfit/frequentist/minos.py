@@ -51,7 +51,7 @@ def _curvatures(built: BuiltModel, landscape: Landscape) -> Callable[..., Floats
     problem, x = landscape.problem, landscape.best.x
     # Near a bound, most of the curvature that Minuit sees comes from its own change of variables.
     room = np.abs(problem.bounds - x).min(axis=0)[problem.free]
-    if built.stepped or len(room) < len(built.free) or (room**2 < 4 * np.diag(landscape.metric)).any():
+    if built.stepped or len(room) < len(built.free) or (room < 2 * np.sqrt(np.diag(landscape.metric))).any():
         return None
     return functools.partial(_constant, 2 * np.diag(landscape.precision))
 
@@ -108,14 +108,13 @@ def migrad(built: BuiltModel, landscape: Landscape) -> tuple[Minuit, Point]:
 
 def _yardstick(landscape: Landscape, index: int, end: End) -> float:
     """The distance from the minimum to an end; less where the profile is steeper there than a parabola."""
-    problem, gradient = landscape.problem, np.empty(len(end.point.x))
-    distance, rise = (
-        abs(end.position - landscape.best.x[index]),
-        problem.guide(end.point.x, gradient) - landscape.best.value,
+    problem, best, gradient = landscape.problem, landscape.best, np.empty(len(end.point.x))
+    problem.guide(end.point.x, gradient)
+    # On a kink or a wall, the gradient gives only the order of the profile's slope.
+    reach = (40 if problem.rough or problem.walled else 4) * (end.point.value - best.value)
+    return min(
+        abs(end.position - best.x[index]), reach / abs(gradient[index]) if gradient[index] else math.inf
     )
-    if problem.rough or problem.walled or not gradient[index]:
-        return distance
-    return min(distance, 4 * rise / abs(gradient[index]))
 
 
 def _confirmed_ends(

@@ -1,5 +1,6 @@
 """What a user has to know about a minimum and its intervals: why they cannot be trusted, and what is unusual."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -80,11 +81,18 @@ def faults_of(built: BuiltModel, solution: Solution, ends: Mapping[str, Ends]) -
     return [built.worded(fault) for fault in faults]
 
 
+def _with_digits(value: float, error: float | None) -> str:
+    """Rounded to an error, but to no fewer than two digits: that error may belong to another place."""
+    return rounded(value, min(error, abs(value)) if error and math.isfinite(error) else None)
+
+
 def _place(built: BuiltModel, landscape: Landscape, point: Point) -> str:
     """A point's values; of many, those that differ most from the best fit's."""
     free, sigmas = landscape.problem.free, np.sqrt(landscape.metric.diagonal())
     shown = np.argsort(-np.abs(point.x - landscape.best.x)[free] / sigmas, kind="stable")[:_MOST_VALUES_NAMED]
-    values = [f"{built.space.names[free[i]]} = {rounded(point.x[free[i]], sigmas[i])}" for i in sorted(shown)]
+    values = [
+        f"{built.space.names[free[i]]} = {_with_digits(point.x[free[i]], sigmas[i])}" for i in sorted(shown)
+    ]
     return ", ".join([*values, "…"] if len(shown) < len(free) else values)
 
 
@@ -180,10 +188,10 @@ def minimum_notes(built: BuiltModel, landscape: Landscape) -> list[str]:
 def interval_notes(built: BuiltModel, landscape: Landscape, sets: Mapping[str, ConfidenceSet]) -> list[str]:
     notes, among_blind = [], []
     for name, ((lower, upper), segments) in sets.items():
-        error = resolution(lower.position, upper.position)
         if again := [pair for pair in segments if pair != (lower.position, upper.position)]:
             places = [
-                f"from {rounded(a, error)} to {rounded(b, error)}" for a, b in again[:_MOST_MINIMA_NAMED]
+                f"from {_with_digits(a, resolution(a, b))} to {_with_digits(b, resolution(a, b))}"
+                for a, b in again[:_MOST_MINIMA_NAMED]
             ]
             if len(again) > len(places):
                 places.append(f"in {counted(len(again) - len(places), 'more place')}")

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from bayesfit.native import Floats, Ints
 from bayesfit.optimize.problem import FEW, Problem
+from bayesfit.optimize.structure import linearised
 
 _STEP, _ONE_SIDED_STEP = 0.01, 1e-4
 """For differences of the gradient, in standard deviations."""
@@ -19,6 +20,8 @@ _SINGULAR = 1e-9
 _FLAT = 1e-10
 """A smaller change of the cost may be rounding."""
 _ANY_UNIT = 1e80
+_AT_A_WALL = 1e-3
+"""In events."""
 _MOST_STAGNATIONS = 4
 _WIDEST = 1e3
 """How far correlations may widen the metric, where neither the box nor the value suggests more."""
@@ -81,6 +84,15 @@ def _unit_step(change: Callable[[float], float], step: float, longest: float, if
     return large if small and large < math.inf else min(knee, longest)
 
 
+def _slope_in_a_corner(problem: Problem, x: Floats, index: int) -> float:
+    """Between two walls a parameter moves only with others, which pay for the events that it would take away."""
+    if problem.structure is None or not problem.walled:
+        return math.inf
+    rows = linearised(problem.structure, x)
+    walls = (problem.structure.counts == 0) & (rows[0] < _AT_A_WALL)
+    return 2 * float(np.abs(rows[3 + index, walls]).sum()) or math.inf
+
+
 def scales(problem: Problem, x: Floats, indices: Ints | None = None) -> Floats:
     """For some parameters, by default the free ones, a step from x that changes the guide by about 1."""
     guide, moved, scratch = problem.guide, x.copy(), np.empty(len(x))
@@ -97,11 +109,13 @@ def scales(problem: Problem, x: Floats, indices: Ints | None = None) -> Floats:
                 changes.append(abs(guide(moved, scratch) - base))
             moved[j] = centre
             # Beside a wall, the side that is possible sets the scale.
-            return max((found for found in changes if found < math.inf), default=math.inf if changes else 0.0)
+            if possible := [found for found in changes if found < math.inf]:
+                return max(possible)
+            return step * _slope_in_a_corner(problem, x, j) if changes else 0.0
 
         guess = 0.02 * min(width, abs(centre) if abs(centre) > 1 / _ANY_UNIT**0.75 else 1.0)
         step = _unit_step(change, guess, high - low, width) if base < math.inf else 0.02 * width
-        steps.append(max(step, 1e-12 * abs(centre)))
+        steps.append(min(max(step, 1e-12 * abs(centre)), _ANY_UNIT))
     return np.array(steps)
 
 

@@ -21,6 +21,7 @@ BLIND_STRIDE = 0.15
 _MOST_STEPS = 400
 _FARTHEST = 1e8
 """In standard deviations. A profile that is still below the threshold there has levelled off."""
+_MOST_FRESH_STARTS = 4
 _WIGGLY = 4
 """With more dips than this along a parameter, restarts alone would not find the lowest."""
 _LOOK_AHEAD = (0.07, 0.15, 0.3, 0.5, 0.8, 1.2)
@@ -45,6 +46,12 @@ def look_around(
     roaming = np.union1d(problem.unconstrained, [line.index for line in lines]).astype(np.int64)
     # Many parameters that enter the prediction simply have the one minimum that the search has confirmed.
     simple = problem.many and not (lines or problem.rough or landscape.others)
+    # Far from the minimum a parameter's scale may differ by decades, and steps that suit the minimum stall.
+    for _ in range(0 if problem.many or point.value == math.inf else _MOST_FRESH_STARTS):
+        fresh = problem.descend(point.x, first_steps(problem, point.x), tolerance)
+        before, point = point, problem.lowest_sighted([point, fresh])
+        if not point.value < before.value - LOWER:
+            break
     count = 0 if simple else math.ceil(effort * (1 if n > 5 else 2 + n))
     starts = problem.spread(rng, count, roaming if problem.many else None)
     guided = [problem.descend(start, metric, 10 * COARSE, problem.guide) for start in starts]
@@ -162,6 +169,17 @@ class End:
     """Whether the profile falls below the minimum on the way, where the simulation is blind."""
 
 
+def _halfway(inside: float, outside: float, origin: float, stuck: bool) -> float:
+    """Where to divide a bracket. If halving keeps moving the same end, the crossing may lie decades away."""
+    if stuck and inside == origin:
+        return inside + 0.02 * (outside - inside)
+    if stuck and inside * outside <= 0:
+        return 1e-3 * (inside + outside) if 0 in (inside, outside) else 0.0
+    if np.sign(inside) * np.sign(outside) > 0 and not 0.25 < inside / outside < 4:
+        return math.copysign(math.sqrt(abs(inside)) * math.sqrt(abs(outside)), inside)
+    return 0.5 * (inside + outside)
+
+
 def find_end(profile: Profile, side: int, rise: float, start: Point | None = None) -> End:
     """Walk towards `side` (∓1) until the profile lies `rise` above the minimum, and close in on that place.
 
@@ -170,50 +188,51 @@ def find_end(profile: Profile, side: int, rise: float, start: Point | None = Non
     landscape, (index,), (sigma,) = profile.landscape, profile.indices, profile.sigmas
     problem, level, start = landscape.problem, landscape.best.value + rise, start or profile.centre
     origin, bound, goal = start.x[index], problem.bounds[max(side, 0), index], math.sqrt(level - start.value)
-    room, ridges = abs(bound - origin), side * (profile.ridges(rise) - origin)
+    ridges = side * profile.ridges(rise)
     slack = (2e-3 if len(problem.free) > 1 else 1e-4) if problem.rough else 1e-5
     # Short strides on a rough profile, so as to stop at the first crossing.
     stride = sigma * (1.1 * goal if not problem.rough else 0.55 if len(problem.free) > 1 else 0.1)
 
-    def distance(point: Point) -> float:
-        return abs(point.x[index] - origin)
-
     def height(point: Point) -> float:
         return math.sqrt(max(point.value - start.value, 0.0))
 
-    def at(t: float, near: Point) -> Point:
-        return profile.follow(np.array([origin + side * t if t < room else bound]), near)
+    # Places are values of the parameter, not distances from the origin, which may be larger by many decades.
+    def at(position: float, near: Point) -> Point:
+        return profile.follow(np.array([position if side * position < side * bound else bound]), near)
 
     def outwards(inside: Point, streak: int) -> Point:
-        t = distance(inside)
+        here = inside.x[index]
+        t = abs(here - origin)
         expected = t * (goal / height(inside) - 1) if t and height(inside) else max(sigma * goal, 0.6 * t)
         longest = max(stride, (0.15 if t < 4 * goal * sigma else 0.6) * t)
         step = 30 * t if t > _FARTHEST * sigma else min(max(expected, 0.02 * streak * max(t, sigma)), longest)
-        step = np.min(ridges[ridges > t * (1 + 1e-9) + 1e-9 * sigma] - t, initial=step)
-        point, short = at(t + step, inside), BLIND_STRIDE * max(sigma, 0.3 * t)
-        if step > short and point.value < level and not problem.sees(point):
-            return at(t + short, inside)
+        target = side * np.min(ridges[ridges > side * here], initial=side * here + step)
+        point, short = at(target, inside), BLIND_STRIDE * max(sigma, 0.3 * t)
+        if abs(target - here) > short and point.value < level and not problem.sees(point):
+            return at(here + side * short, inside)
         return point
 
     def between(inside: Point, outside: Point, streak: int) -> Point:
-        t = distance(inside)
-        share = min(max((goal - height(inside)) / (height(outside) - height(inside)), 0.02), 0.98)
+        a, b = inside.x[index], outside.x[index]
         if abs(streak) > 1 or outside.value == math.inf:
-            share = 0.5 if t or streak > -4 else 0.02
-        return at(t + share * (distance(outside) - t), inside)
+            return at(_halfway(a, b, origin, abs(streak) > 3), inside)
+        share = (goal - height(inside)) / (height(outside) - height(inside))
+        return at(a + min(max(share, 0.02), 0.98) * (b - a), inside)
 
-    inside, outside, streak, undercut = start, None, 0, False
+    inside, outside, streak, undercut, gains = start, None, 0, False, (0.0, 0.0)
     for _ in range(_MOST_STEPS):
-        t = distance(inside)
+        here = inside.x[index]
+        t = abs(here - origin)
         undercut |= inside.value < landscape.best.value - LOWER and not problem.sees(inside)
-        if outside is None and t >= room:
-            return End(inside.x[index], inside, "bound", undercut=undercut)
-        if outside is None and t > _FARTHEST * sigma and room == math.inf:
-            return End(side * math.inf, inside, "open", undercut=undercut)
+        if outside is None and here == bound:
+            return End(here, inside, "bound", undercut=undercut)
+        levelled = t > _FARTHEST * sigma and gains[1] < max(gains[0], slack)
+        if outside is None and levelled and math.isinf(bound):
+            return End(bound, inside, "open", undercut=undercut)
         point = outwards(inside, streak) if outside is None else between(inside, outside, streak)
-        miss = point.value - level
-        closest = max(1e-7 * t, 1e-14 * abs(origin), 1e-60 * sigma)
-        if abs(miss) > slack and not (outside is not None and distance(outside) - t < closest):
+        miss, gains = point.value - level, (gains[1], point.value - inside.value)
+        closest = max(1e-7 * min(t, abs(here)), 1e-14 * abs(here), 1e-80 * sigma)
+        if abs(miss) > slack and not (outside is not None and abs(outside.x[index] - here) < closest):
             inside, outside = (point, outside) if miss < 0 else (inside, point)
             streak = max(streak, 0) + 1 if miss < 0 else min(streak, 0) - 1
             continue
@@ -222,13 +241,13 @@ def find_end(profile: Profile, side: int, rise: float, start: Point | None = Non
         if miss < -2 * slack:
             inside, outside, streak = checked, None, 0
         elif checked.value == math.inf:
-            return End(inside.x[index], inside, "wall", undercut=undercut)
+            return End(here, inside, "wall", undercut=undercut)
         elif miss > 0.04 and not len(problem.stepped):
             return End(checked.x[index], checked, "failed", undercut=undercut)
         else:
             point = checked
-            for t in distance(checked) + sigma * np.array(_LOOK_AHEAD if problem.rough else ()):
-                if t >= room or (point := at(t, point)).value > level + 0.5:
+            for position in checked.x[index] + side * sigma * np.array(_LOOK_AHEAD if problem.rough else ()):
+                if side * position >= side * bound or (point := at(position, point)).value > level + 0.5:
                     break
                 if point.value < level - 0.01 and problem.sees(point):
                     return End(checked.x[index], checked, "crossing", point, undercut)

@@ -7,34 +7,25 @@ from functools import cached_property
 import numpy as np
 
 from bayesfit.native import Floats, Ints
-from bayesfit.optimize.curvature import covariance_at, curvature, inverse, metric_at, scales
-from bayesfit.optimize.line_scan import Line, dips_of, scan_line
+from bayesfit.optimize.curvature import covariance_at, curvature, inverse, metric_at
+from bayesfit.optimize.line_scan import Line, dips_of
 from bayesfit.optimize.minima import (
     IMPROVED,
     MOST_MINIMA,
     distance,
     distinct,
     explore,
-    first_steps,
     flipped,
     polished,
     refined,
 )
-from bayesfit.optimize.problem import BLIND_IN_ALL, BLIND_IN_ONE, COARSE, FEW, FINE, Point, Problem, lowest
-from bayesfit.optimize.structure import expectations, linearised
-
-DEPTH = 12.0
-"""How far above the lowest minimum others are kept, unless a caller asks for more."""
+from bayesfit.optimize.problem import BLIND_IN_ALL, BLIND_IN_ONE, COARSE, FINE, Point, Problem, lowest
+from bayesfit.optimize.scans import DEPTH, FEWEST_DIPS, most_credible, scanned_minima, to_scan
+from bayesfit.optimize.structure import expectations
 
 _DEPTH_IN_TOYS = 3.0
-_FEWEST_DIPS = 4
 _AXIS_POINTS = 24
-_MOST_PASSES = 4
 _SAME_PLACE = 0.05
-_HIDDEN = 0.5
-"""A parameter that moves the prediction by fewer standard deviations than this may be hidden by another."""
-_STRAIGHT = 1.0
-"""A prediction that stays within so many standard deviations of its tangent makes no second minimum."""
 _SEARCHED_CLOSELY, _MOST_SEARCHED_CLOSELY = 6.0, 8
 """On a rough cost: the rise, and the number of minima, up to which each gets many restarts."""
 
@@ -74,79 +65,6 @@ class Landscape:
         return self.problem.focused(self.best.x, self.metric)
 
 
-@np.errstate(all="ignore")
-def _to_scan(problem: Problem, x: Floats) -> Ints:
-    """The nonlinear parameters. Among many, one with a constraint counts only if the prediction bends within it."""
-    structure, indices = problem.structure, problem.nonlinear
-    if structure is None or not problem.many or not len(indices):
-        return indices
-    constrained = indices[np.isfinite(structure.sigmas[indices])]
-    rows, straight = linearised(structure, x), []
-    errors = np.sqrt(rows[2])
-    for j in constrained:
-        moved = x.copy()
-        moved[j] += (3 if x[j] < problem.box[:, j].mean() else -3) * structure.sigmas[j]
-        moved = problem.clipped(moved)
-        ((expected, _, _),) = expectations(structure, moved[None])
-        tangent = (moved[j] - x[j]) * rows[3 + j] / errors
-        if np.linalg.norm((expected - rows[0]) / errors - tangent) < max(
-            np.linalg.norm(tangent) / 2, _STRAIGHT
-        ):
-            straight.append(j)
-    return np.setdiff1d(indices, straight).astype(np.int64)
-
-
-def _most_credible(problem: Problem, points: list[Point]) -> list[Point]:
-    """The points in the order of the cost with its marginal term, which does not reward a blind simulation."""
-    if problem.structure is None or problem.structure.marginal is None or len(points) == 1:
-        return sorted(points, key=lambda point: point.value)
-    values = problem.values(np.array([point.x for point in points]), problem.structure.marginal)
-    return [points[i] for i in np.argsort(values, kind="stable")]
-
-
-def _revealing(problem: Problem, x: Floats, index: int) -> Point:
-    """The point with the other unconstrained parameters moved inwards, off any zero that hides this one."""
-    others, moved = problem.unconstrained[problem.unconstrained != index][:FEW], x.copy()
-    inwards = np.where(x[others] < problem.box[:, others].mean(axis=0), 1, -1)
-    moved[others] += inwards * np.minimum(3 * scales(problem, x, others), 0.3 * problem.widths[others])
-    return Point(moved, float(problem.values(moved[None], problem.guide)[0]))
-
-
-def _scanned(
-    problem: Problem, found: list[Point], metric: Floats, indices: Ints, depth: float
-) -> tuple[list[Point], list[Line]]:
-    """The minima that scans lead to, and the last scan of each parameter."""
-    structure, minima, lines = problem.structure, list[Point](), dict[int, Line]()
-    if structure is None or not len(indices):
-        return [], []
-
-    def scan_from(base: Point, indices: Ints) -> None:
-        for index in indices.tolist():
-            line = scan_line(problem, structure, base, index, depth)
-            if line.length < _HIDDEN and len(problem.free) > 1 and np.isinf(structure.sigmas[index]):
-                line = scan_line(problem, structure, _revealing(problem, base.x, index), index, depth)
-            lines[index] = line
-            for x in line.dips(
-                base, _FEWEST_DIPS, depth, MOST_MINIMA if depth >= DEPTH else 2 * _FEWEST_DIPS
-            ):
-                steps = metric if problem.many else first_steps(problem, x)
-                minima.append(problem.descend(x, steps, COARSE, problem.guide))
-
-    loose = indices[np.isinf(structure.sigmas[indices])]
-    if len(loose) > 1:
-        # A width that was fitted to the wrong peak may hide the right one, where the user's own does not.
-        start = _most_credible(problem, found)[0].x.copy()
-        start[loose] = problem.start[loose]
-        scan_from(Point(start, float(problem.values(start[None], problem.guide)[0])), loose)
-    base = _most_credible(problem, found + minima)[0]
-    for _ in range(_MOST_PASSES if len(indices) > 1 else 1):
-        scan_from(base, indices)
-        before, base = base, _most_credible(problem, [base, *minima])[0]
-        if not base.value < before.value - 1:
-            break
-    return minima, list(lines.values())
-
-
 def _axis_dips(problem: Problem, x: Floats, indices: list[int]) -> list[Floats]:
     """The lowest dips along some axes through x, on an even grid."""
     starts = []
@@ -155,7 +73,7 @@ def _axis_dips(problem: Problem, x: Floats, indices: list[int]) -> list[Floats]:
         line[:, j] = np.linspace(problem.box[0, j], problem.box[1, j], _AXIS_POINTS)
         dips = dips_of(problem.values(line, problem.guide))
         elsewhere = dips[np.abs(line[dips, j] - x[j]) > problem.widths[j] / (_AXIS_POINTS - 1)]
-        starts += list(line[elsewhere[:_FEWEST_DIPS]])
+        starts += list(line[elsewhere[:FEWEST_DIPS]])
     return starts
 
 
@@ -188,9 +106,9 @@ def _with_reference(
         return problem, None
     marginal = replace(problem, cost=structure.marginal, guide=structure.marginal)
 
-    first, *rest = _most_credible(problem, found)
+    first, *rest = most_credible(problem, found)
     other = [point for point in rest if abs(point.value - first.value) > 0.01][:1]
-    candidates = [first, *other, _most_credible(problem, [Point(x, np.nan) for x in starts])[0]]
+    candidates = [first, *other, most_credible(problem, [Point(x, np.nan) for x in starts])[0]]
     anchor = lowest([marginal.descend(point.x, metric, COARSE, marginal.guide) for point in candidates])
     if anchor.value == np.inf:
         return problem, None
@@ -267,16 +185,16 @@ def search(problem: Problem, hints: list[Floats] | None = None, *, depth: float 
         return Landscape(problem, point, [], nothing, point.value < np.inf, known_covariance=(nothing,))
     rng = np.random.default_rng(0)
     first, metric = refined(problem, problem.start)
-    focused, scanned = problem.focused(first.x, metric), _to_scan(problem, first.x)
+    focused, scanned = problem.focused(first.x, metric), to_scan(problem, first.x)
     starts = [*hints, *_restarts(focused, first, scanned, rng)]
     found = [first, *(focused.descend(start, metric, COARSE, problem.guide) for start in starts)]
     if not problem.many:
         dips = _axis_dips(focused, lowest(found).x, [j for j in problem.free if j not in scanned])
         found += [focused.descend(x, metric, COARSE, problem.guide) for x in dips]
-    scanned_minima, lines = _scanned(problem, found, metric, scanned, depth)
-    found += scanned_minima
+    elsewhere, lines = scanned_minima(problem, found, metric, scanned, depth)
+    found += elsewhere
     if problem.many:
-        found += flipped(problem, _most_credible(problem, found)[0], metric, COARSE / 10)
+        found += flipped(problem, most_credible(problem, found)[0], metric, COARSE / 10)
 
     credible = [line.points[np.argmin(line.values + line.marginal_terms)] for line in lines]
     problem, anchor = _with_reference(problem, found, [problem.start, *starts, *credible], metric)
@@ -342,11 +260,11 @@ def search_near(problem: Problem, known: list[Floats], metric: Floats, *, scan: 
     starts[:, problem.free] = np.array(known)[:, problem.free]
     rng, tolerance = np.random.default_rng(0), COARSE if problem.rough else 1e-7
     found = [problem.descend_from_inside(start, metric, tolerance, problem.guide) for start in starts]
-    scanned = _to_scan(problem, lowest(found).x) if scan else problem.free[:0]
+    scanned = to_scan(problem, lowest(found).x) if scan else problem.free[:0]
     if not problem.many:
         restarts = problem.focused(starts[0], metric).spread(rng, min(1 + 2 * n, 6))
         found += [problem.descend(start, metric, tolerance, problem.guide) for start in restarts]
-    elsewhere, _ = _scanned(problem, found, metric, scanned, _DEPTH_IN_TOYS)
+    elsewhere, _ = scanned_minima(problem, found, metric, scanned, _DEPTH_IN_TOYS)
     if elsewhere and lowest(elsewhere).value < lowest(found).value - COARSE:
         elsewhere.append(refined(problem, lowest(elsewhere).x)[0])
     found += elsewhere

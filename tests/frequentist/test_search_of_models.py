@@ -248,3 +248,54 @@ def test_a_mirror_image_is_found_whichever_rounds_lower(bounds, start):
     assert np.array(best.intervals["mu"].segments).ravel() == pytest.approx(
         [-2.1022, -1.8993, 1.8993, 2.1022], abs=2e-4
     )
+
+
+def curve(counts, formula, parameters, x=None):
+    """An exact prediction that is a formula of the column x."""
+    edges = np.arange(len(counts) + 1)
+    columns = {"bin": edges[:-1] + 0.5, "x": edges[:-1] + 0.5 if x is None else x}
+    sample = bf.Template(exact(np.ones(len(counts))), scale=formula, per_bin=columns)
+    channel = bf.Channel(data=bf.Binned(counts), bins={"bin": edges}, samples={"s": sample})
+    return bf.Model(channel, parameters=parameters, statistic="poisson")
+
+
+def test_a_narrow_peak_is_found_although_its_free_width_starts_broad():
+    x = np.arange(200) + 0.5
+    narrow, broad = (np.exp(-0.5 * ((x - m) / w) ** 2) for m, w in ((153, 0.8), (50, 15)))
+    counts = np.random.default_rng(4).poisson(100 + 45 * narrow + 7 * broad)
+    ranges = {"a": (10, (0, 200)), "m": (100, (0, 200)), "w": (10, (0.5, 40))}
+    parameters = {name: bf.Parameter(start, bounds=bounds) for name, (start, bounds) in ranges.items()}
+    best = bf.fit(curve(counts, "100 + a * exp(-0.5 * ((x - m) / w)**2)", parameters), intervals=False)
+    peer = optimize.minimize(
+        lambda p: deviance(counts, 100 + p[0] * np.exp(-0.5 * ((x - p[1]) / p[2]) ** 2)), [45, 153, 0.8]
+    )
+    assert best.statistic == pytest.approx(peer.fun, abs=1e-3)
+
+
+@pytest.mark.parametrize("bounds", [(1e24, 1e30), (1e20, 1e40), (0, 1e60), (0, math.inf)])
+@pytest.mark.parametrize(("count", "background"), [(0, 0), (2, 3)])
+def test_a_half_life_limit_lies_any_number_of_decades_below_the_minimum(bounds, count, background):
+    best = bf.fit(
+        curve([count], f"{background} + 1e26 / t", {"t": bf.Parameter(1e26, bounds=bounds)}), cl=0.9
+    )
+    rise = deviance(count, background + 1e26 / best.intervals["t"].lower) - best.statistic
+    assert (rise, best.valid) == (pytest.approx(2.7055, abs=0.01), bounds[1] < math.inf)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-30, 1e30])
+def test_an_interval_from_a_corner_between_walls(unit):
+    """Without events the cost is 20a, and the walls are |b| ≤ a/0.9."""
+    parameters = {"a": bf.Parameter(1), "b": bf.Parameter(0), "unit": bf.Parameter(unit, fixed=True)}
+    best = bf.fit(curve([0] * 10, "a + b / unit * x", parameters, np.linspace(-0.9, 0.9, 10)))
+    assert (best.valid, *ends(best, "b", unit)) == pytest.approx((True, -1 / 18, 1 / 18), rel=1e-3)
+
+
+def test_a_profile_follows_a_nuisance_parameter_through_decades():
+    """An excess in the first bin alone fits any short lifetime, with an amplitude that grows without limit."""
+    parameters = {"a": bf.Parameter(1, bounds=(0, math.inf)), "t": bf.Parameter(1, bounds=(0.005, 100))}
+    model = curve([19, 10, 9, 12, 8, 11, 10, 9, 10, 11], "10 + a * exp(-x / t)", parameters)
+    ((lower, upper),) = bf.fit(model, intervals=["t"]).intervals["t"].segments
+    profile = min(model.cost({"a": a, "t": upper}) for a in np.linspace(5, 40, 700))
+    assert (lower, profile - model.cost({"a": 9 * math.exp(50), "t": 0.01})) == pytest.approx(
+        (0.005, 1), abs=2e-3
+    )

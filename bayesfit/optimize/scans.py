@@ -1,0 +1,116 @@
+"""Which parameters to scan, from which points, and the minima that the scans lead to."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesfit.native import Floats, Ints
+from bayesfit.optimize.curvature import scales
+from bayesfit.optimize.line_scan import Line, dips_of, scan_line
+from bayesfit.optimize.minima import MOST_MINIMA, first_steps
+from bayesfit.optimize.problem import COARSE, FEW, Point, Problem
+from bayesfit.optimize.structure import expectations, linearised
+
+DEPTH = 12.0
+"""How far above the lowest minimum others are kept, unless a caller asks for more."""
+FEWEST_DIPS = 4
+_MOST_PASSES = 4
+_HIDDEN = 0.5
+"""A parameter that moves the prediction by fewer standard deviations than this may be hidden by another."""
+_STRAIGHT = 1.0
+"""A prediction that stays within so many standard deviations of its tangent makes no second minimum."""
+_OTHER_SCALES = (1 / 30, 1 / 5, 100, 10)
+"""Each parameter is also scanned with each other one at these multiples of its start."""
+_ALL_PAIRS = 4
+"""Among more nonlinear parameters than this, that is done only for those whose scan has several dips."""
+
+
+@np.errstate(all="ignore")
+def to_scan(problem: Problem, x: Floats) -> Ints:
+    """The nonlinear parameters. Among many, one with a constraint counts only if the prediction bends within it."""
+    structure, indices = problem.structure, problem.nonlinear
+    if structure is None or not problem.many or not len(indices):
+        return indices
+    constrained = indices[np.isfinite(structure.sigmas[indices])]
+    rows, straight = linearised(structure, x), []
+    errors = np.sqrt(rows[2])
+    for j in constrained:
+        moved = x.copy()
+        moved[j] += (3 if x[j] < problem.box[:, j].mean() else -3) * structure.sigmas[j]
+        moved = problem.clipped(moved)
+        ((expected, _, _),) = expectations(structure, moved[None])
+        tangent = (moved[j] - x[j]) * rows[3 + j] / errors
+        if np.linalg.norm((expected - rows[0]) / errors - tangent) < max(
+            np.linalg.norm(tangent) / 2, _STRAIGHT
+        ):
+            straight.append(j)
+    return np.setdiff1d(indices, straight).astype(np.int64)
+
+
+def most_credible(problem: Problem, points: list[Point]) -> list[Point]:
+    """The points in the order of the cost with its marginal term, which does not reward a blind simulation."""
+    if problem.structure is None or problem.structure.marginal is None or len(points) == 1:
+        return sorted(points, key=lambda point: point.value)
+    values = problem.values(np.array([point.x for point in points]), problem.structure.marginal)
+    return [points[i] for i in np.argsort(values, kind="stable")]
+
+
+def _revealing(problem: Problem, x: Floats, index: int) -> Point:
+    """The point with the other unconstrained parameters moved inwards, off any zero that hides this one."""
+    others, moved = problem.unconstrained[problem.unconstrained != index][:FEW], x.copy()
+    inwards = np.where(x[others] < problem.box[:, others].mean(axis=0), 1, -1)
+    moved[others] += inwards * np.minimum(3 * scales(problem, x, others), 0.3 * problem.widths[others])
+    return Point(moved, float(problem.values(moved[None], problem.guide)[0]))
+
+
+def _other_scales(problem: Problem, index: int) -> list[float]:
+    """For a parameter that may be a width or a lifetime, values on other scales than its start, within the box."""
+    start, (low, high) = problem.start[index], problem.box[:, index]
+    values = [start if start > 0 else high / max(_OTHER_SCALES)]
+    for value in np.clip(values[0] * np.array(_OTHER_SCALES), low, high) if high > 10 * max(low, 0) else ():
+        if all(not 0.4 < value / other < 2.5 for other in values):
+            values.append(value)
+    return values[1:] if start > 0 or not high > 0 else values
+
+
+def scanned_minima(
+    problem: Problem, found: list[Point], metric: Floats, indices: Ints, depth: float
+) -> tuple[list[Point], list[Line]]:
+    """The minima that scans lead to, and the last scan of each parameter."""
+    structure, minima, lines = problem.structure, list[Point](), dict[int, Line]()
+    if structure is None or not len(indices):
+        return [], []
+
+    def scan_from(
+        x: Floats, indices: Ints, most: int = MOST_MINIMA if depth >= DEPTH else 2 * FEWEST_DIPS
+    ) -> None:
+        base = Point(x, float(problem.values(x[None], problem.guide)[0]))
+        for index in indices.tolist():
+            line = scan_line(problem, structure, base, index, depth)
+            if line.length < _HIDDEN and len(problem.free) > 1 and np.isinf(structure.sigmas[index]):
+                line = scan_line(problem, structure, _revealing(problem, x, index), index, depth)
+            unresolved = line.unresolved or (lines[index].unresolved if index in lines else None)
+            lines[index] = replace(line, unresolved=unresolved)
+            for dip in line.dips(base, FEWEST_DIPS, depth, most):
+                steps = metric if problem.many else first_steps(problem, dip)
+                minima.append(problem.descend(dip, steps, COARSE, problem.guide))
+
+    loose = indices[np.isinf(structure.sigmas[indices])]
+    if len(loose) > 1:
+        # A width that was fitted to the wrong peak may hide the right one, and so may the user's own.
+        start = most_credible(problem, found)[0].x.copy()
+        start[loose] = problem.start[loose]
+        scan_from(start, loose)
+        wiggly = [j for j in loose if len(loose) <= _ALL_PAIRS or len(dips_of(lines[j].values)) > 1]
+        for k in loose:
+            for value in _other_scales(problem, k):
+                rescaled = start.copy()
+                rescaled[k] = value
+                scan_from(rescaled, np.array([j for j in wiggly if j != k], dtype=np.int64), FEWEST_DIPS)
+    base = most_credible(problem, found + minima)[0]
+    for _ in range(_MOST_PASSES if len(indices) > 1 else 1):
+        scan_from(base.x, indices)
+        before, base = base, most_credible(problem, [base, *minima])[0]
+        if not base.value < before.value - 1:
+            break
+    return minima, list(lines.values())
