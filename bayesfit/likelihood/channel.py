@@ -28,6 +28,8 @@ class Observed:
     entries: Floats
     missing: bool = False
     """Whether the experiment has no data yet."""
+    counted: bool = False
+    """Whether they are known to be events of positive weight, even if they are weighted."""
 
     @cached_property
     def weighted(self) -> bool:
@@ -111,6 +113,12 @@ class BuiltChannel(Rebuilt):
     def needs_positive(self) -> bool:
         """Whether the prediction is a mean number of events, and so cannot be negative."""
         return not self.statistic.normal or self.comparison.counting in ("expected", "cnp")
+
+    @property
+    def counts_events(self) -> bool:
+        """Whether the data's errors are those of counting, and not their own."""
+        plain = self.data.counted or not self.data.weighted
+        return self.needs_positive or (self.comparison.counting == "observed" and plain)
 
     def grouped(self, values: Floats) -> Floats:
         """Sums over each group of values per bin."""

@@ -138,5 +138,8 @@ def poisson_data(channel: BuiltChannel, means: Floats, rng: np.random.Generator)
     unit, effective = weights[channel.target], np.maximum(channel.counts / weights, 0).sum()
     counts = rng.poisson(means / unit).astype(np.float64)
     return Observed(
-        counts * unit, counts * unit**2, counts * (channel.n_data / effective if effective else 1)
+        counts * unit,
+        counts * unit**2,
+        counts * (channel.n_data / effective if effective else 1),
+        counted=True,
     )

@@ -37,6 +37,14 @@ def inverse(matrix: Floats) -> Floats:
     return np.asarray((result + result.T) / 2, dtype=np.float64)
 
 
+def pseudo_inverse(matrix: Floats) -> Floats:
+    """Of a curvature that may be flat in some directions; NaN if it is not finite."""
+    if not np.isfinite(matrix).all():
+        return np.full(matrix.shape, np.nan)
+    scaled, units = _scaled(matrix)
+    return np.linalg.pinv(scaled, _SINGULAR, hermitian=True) / np.outer(units, units)
+
+
 def loadings(matrix: Floats) -> Floats:
     """Lᵀ with LLᵀ equal to the matrix without its negative eigenvalues: a row for each direction, the largest first."""
     scaled, units = _scaled(matrix)

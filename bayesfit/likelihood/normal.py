@@ -142,10 +142,7 @@ class NormalChannels(DataTerm):
         )
 
     def _counts_events(self) -> bool:
-        return all(
-            item.needs_positive or (item.comparison.counting == "observed" and not item.data.weighted)
-            for item in self.channels
-        )
+        return all(item.counts_events for item in self.channels)
 
     def counted(self) -> bool:
         return (
@@ -197,7 +194,7 @@ def _spread_over_bins(channel: BuiltChannel, means: Floats, totals: Floats) -> F
 
 def _measured(channel: BuiltChannel, values: Floats) -> Observed:
     """Data whose errors are the real data's, or follow from the values if they are those of counting."""
-    if not channel.needs_positive:
+    if not channel.counts_events:
         return Observed(values, channel.data.variances, channel.data.entries)
     unit = channel.data_weights()[channel.target]
     return Observed(values, np.maximum(values, 0) * unit, np.maximum(values, 0) / unit)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesfit.likelihood.matrices import pseudo_inverse
 from bayesfit.likelihood.term import Form, Term
 from bayesfit.native import EntryPoint, Floats, Routine, floats_at, read
 from bayesfit.parameters.space import Space
@@ -44,12 +45,8 @@ class Tilt(Term):
     @classmethod
     def against(cls, origin: Floats, gradient: Floats, curvature: Floats) -> "Tilt":
         """The term that cancels a cost's gradient, and is linear within five standard deviations."""
-        units = np.sqrt(np.where(np.diag(curvature) > 0, np.diag(curvature), 1))
-        pulls = gradient / units
-        steps = np.linalg.lstsq(curvature / np.outer(units, units), pulls, rcond=1e-12)[0]
-        return cls(
-            np.array(origin), -gradient, _LINEAR_SIGMAS * math.sqrt(2 * abs(pulls @ steps)) or math.inf
-        )
+        per_sigma = math.sqrt(2 * abs(gradient @ pseudo_inverse(curvature) @ gradient))
+        return cls(np.array(origin), -gradient, _LINEAR_SIGMAS * per_sigma or math.inf)
 
     def effective(self, form: Form) -> Form:
         return Form(tested=form.tested)

@@ -32,7 +32,7 @@ def _expected(channel: BuiltChannel, values: Floats, events: float | None) -> Ob
             scaled = channel.changed(_counts(channel, flat), channel.prediction)
             return _counts(channel, expected_by_bin(scaled, values))
     means = expected_by_bin(channel, values)
-    if channel.data.weighted and not channel.needs_positive:
+    if channel.data.weighted and not channel.counts_events:
         # These data come with errors of their own, which do not follow from the counts.
         return Observed(means, channel.data.variances, channel.data.entries)
     return _counts(channel, means)
@@ -42,4 +42,6 @@ def _counts(channel: BuiltChannel, means: Floats) -> Observed:
     if not channel.data.weighted or channel.counts.sum() <= 0:
         return Observed(means, np.abs(means), np.abs(means))
     total = channel.counts.sum()
-    return Observed(means, means * (channel.variances.sum() / total), means * (channel.n_data / total))
+    return Observed(
+        means, means * (channel.variances.sum() / total), means * (channel.n_data / total), counted=True
+    )

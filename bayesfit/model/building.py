@@ -72,11 +72,13 @@ def _data(sources: ChannelSources) -> Observed:
     weight = "1" if channel.data_weight is None else channel.data_weight
     reader, tally = sources.reader(channel.data, None, weight, "data_weight"), Tally()
     values, variances, entries = np.zeros((3, sources.binning.size))
+    positive = True
     for events in reader.chunks(tally):
         entries += events.counts
         if reader.weight is not ONE:
             require_row_by_row(reader.weight, events.columns, events.size, {})
             weights = events.evaluate(reader.weight)
+            positive &= bool(np.all(weights >= 0))
             values += events.sums(weights)
             variances += events.sums(weights * weights)
     tally.require_usable(reader.table)
@@ -93,4 +95,4 @@ def _data(sources: ChannelSources) -> Observed:
         raise InputError(
             f"data_weight is NaN or infinite for events in {sources.binning.describe(int(bad.argmax()))}."
         )
-    return Observed(values, variances, entries)
+    return Observed(values, variances, entries, counted=positive)

@@ -28,6 +28,8 @@ from bayesfit.parameters.layout import Layout
 from bayesfit.parameters.space import Space
 from bayesfit.prediction.channel import Sample
 
+_BELOW_THE_TRUTH = 0.05
+
 
 def _marginals(terms: Iterable[ConstraintTerm]) -> dict[str, tuple[float, float]]:
     rows = (
@@ -155,12 +157,25 @@ class BuiltModel(Rebuilt):
         return sum(sample.fold.visited for sample in self.samples)
 
     def compression_faults(self, vectors: Sequence[Floats]) -> list[str]:
-        """Check the folds' approximations at points about to be reported."""
+        """Check the model's approximations at points about to be reported."""
         points = np.array(vectors)
-        return [
+        return self._tilt_faults(points) + [
             self.worded(f"Sample {sample.name!r} cannot be trusted at the reported values: {clause}.")
             for sample in self.samples
             for clause in sample.fold.faults(points[:, self.space.indices(sample.fold.names)])
+        ]
+
+    def _tilt_faults(self, points: Floats) -> list[str]:
+        if self.tilt is None:
+            return []
+        if (
+            min(self.evaluate(point)[0] for point in points)
+            > self.evaluate(self.tilt.origin)[0] - _BELOW_THE_TRUTH
+        ):
+            return []
+        return [
+            "The expected data do not fit back to their values: the simulation's error says more about the parameters "
+            "than the data would. Take the expected errors from calibrate, or simulate more."
         ]
 
     # The likelihood

@@ -12,6 +12,7 @@ import numpy as np
 from bayesfit.display import counted
 from bayesfit.errors import InputError, listed
 from bayesfit.likelihood.channel import BuiltChannel
+from bayesfit.likelihood.matrices import pseudo_inverse
 from bayesfit.native import Floats
 from bayesfit.prediction.channel import Sample
 from bayesfit.prediction.moving import FLOOR, MovingFold
@@ -62,13 +63,7 @@ class _Errors:
     @cached_property
     def covariance(self) -> Floats:
         """Of the free parameters; NaN where the cost is undefined."""
-        curvature = self.built.gauss_newton(self.vector)[np.ix_(self.free, self.free)] / 2
-        if not np.isfinite(curvature).all():
-            return np.full(curvature.shape, np.nan)
-        units = np.sqrt(np.where(np.diag(curvature) > 0, np.diag(curvature), 1))
-        return np.linalg.pinv(curvature / np.outer(units, units), 1e-12, hermitian=True) / np.outer(
-            units, units
-        )
+        return pseudo_inverse(self.built.gauss_newton(self.vector)[np.ix_(self.free, self.free)] / 2)
 
     @cached_property
     def sigmas(self) -> dict[str, float]:

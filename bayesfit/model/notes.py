@@ -9,6 +9,7 @@ from bayesfit.errors import listed
 from bayesfit.inputs import Note
 from bayesfit.likelihood.channel import BuiltChannel
 from bayesfit.likelihood.merging import effective_events
+from bayesfit.model.bias import bias_notes
 from bayesfit.model.moving_checks import moving_notes
 from bayesfit.native import Floats
 
@@ -33,9 +34,7 @@ def _thin_bins(channel: BuiltChannel, values: Floats) -> list[str]:
     if channel.data.weighted and channel.variances.any():
         expected = expected * channel.counts.sum() / channel.variances.sum()
     known = not channel.data.missing or channel.statistic.measures_yield
-    counts_events = known and (
-        channel.needs_positive or (channel.comparison.counting == "observed" and not channel.data.weighted)
-    )
+    counts_events = known and channel.counts_events
     doubts = []
     if counts_events and (few := (expected < 1).sum()) > 0:
         doubts.append(f"{counted(few, 'bin')} with an expected count below 1")
@@ -96,6 +95,16 @@ def notes_at(built: "BuiltModel", values: Floats) -> list[str]:
         note for channel in built.channels.values() for note in _channel_notes(channel, values)
     ]
     notes += built.measurability.notes()
+    own_errors = [
+        name
+        for name, item in built.channels.items()
+        if item.comparison.counting == "observed" and not item.counts_events
+    ]
+    if built.is_asimov and own_errors:
+        notes.append(
+            f"The expected data in channel {listed(own_errors)} keep the real data's errors. If those are errors of "
+            "counting, they hold only near the measured yield."
+        )
     if built.ndof <= 0:
         notes.append(
             f"There is no p-value: the bins leave {built.ndof} degrees of freedom (ndof). Use more bins."
@@ -115,7 +124,7 @@ def notes_at(built: "BuiltModel", values: Floats) -> list[str]:
         for sample in built.samples
         if any(stage.calls_python for stage in sample.stages)
     ]
-    notes += moving_notes(built, values)
+    notes += moving_notes(built, values) + bias_notes(built, values)
     if stepped := [name for name in built.stepped if name in built.free]:
         notes.append(
             f"A threshold moves with {listed(stepped)}. Where the weight jumps there, the cost is a "

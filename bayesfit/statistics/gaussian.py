@@ -10,6 +10,9 @@ from bayesfit.statistics.base import Data, Statistic, unpack
 COUNTING = ("expected", "observed", "cnp", "none")
 """The choices for the variance of a count, in the order of `Data.counting`."""
 
+SHARE_OF_THE_DATA = (0.0, 1.0, 1 / 3, 0.0)
+"""For each, the derivative of that variance by the count, where count and prediction agree."""
+
 _EXPECTED, _OBSERVED, _CNP, _NONE = range(4)
 
 

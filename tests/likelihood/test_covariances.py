@@ -188,3 +188,44 @@ def test_notes_on_correlation_matrices_and_negative_eigenvalues():
     assert "like a correlation matrix" in notes(0.5 + 0.5 * np.eye(3))
     assert "negative eigenvalues" in notes(changed(4 * np.eye(3), (0, 1, 6), (1, 0, 6)))
     assert notes(4 * np.ones((3, 3))) == ""
+
+
+@pytest.mark.parametrize(
+    ("counting", "error", "marginal", "biased"),
+    [
+        ("expected", 0.03, False, True),
+        ("expected", 0.03, True, False),
+        ("cnp", 0.03, False, True),
+        ("cnp", 0, False, False),
+        ("observed", 0, False, True),
+        ("observed", 0.03, False, False),
+    ],
+)
+def test_the_bias_of_gaussian_is_noted_as_toys_show_it(counting, error, marginal, biased):
+    rng, means = np.random.default_rng(7), np.full(100, 100.0)
+    samples = {"s": bf.Template(bf.Binned(means, 0), scale="mu")}
+    model = bf.Model(
+        bf.Channel(data=bf.Binned(means), bins={"x": range(101)}, samples=samples, counting=counting),
+        parameters={"mu": bf.Parameter(1, bounds=(0.1, 10))},
+        statistic="gaussian",
+        covariances={"c": bf.Covariance(error**2 * np.outer(means, means), over=["main"])} if error else None,
+        marginal=marginal,
+    )
+    sigma, grid, estimates = np.hypot(error, 0.01), np.linspace(0.85, 1.2, 71), []
+    for _ in range(60):
+        toy = built_of(model).with_counts(rng.poisson(means * rng.normal(1, error)))
+        estimates.append(grid[np.argmin([toy.evaluate([mu])[0] for mu in grid])])
+    stated = [float(note.split("by about ")[1].split()[0]) for note in model.notes if "biases 'mu'" in note]
+    assert len(stated) == biased
+    assert (np.mean(estimates) - 1) / sigma == pytest.approx(sum(stated), abs=0.6)
+
+
+def test_weighted_events_are_counted_anew_in_expected_results():
+    events = {"x": np.random.default_rng(1).uniform(0, 4, 4000), "w": np.full(4000, 0.5)}
+    samples = {"s": bf.Template(bf.Binned([500] * 4, 0), scale="mu")}
+    channel = bf.Channel(
+        data=events, data_weight="w", bins={"x": range(5)}, samples=samples, counting="observed"
+    )
+    model = bf.Model(channel, parameters={"mu": bf.Parameter(1, bounds=(0, 50))}, statistic="gaussian")
+    interval = bf.fit(model.asimov({"mu": 9})).intervals["mu"]
+    assert (interval.upper - interval.lower) / 2 == pytest.approx(np.sqrt(9 / 4000), rel=1e-3)

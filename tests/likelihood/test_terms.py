@@ -151,3 +151,17 @@ def test_asimov_data_open_no_minimum_where_the_cost_rises_slowly():
     assert bf.fit(model).values["mu"] == pytest.approx(1, abs=1e-4)
     for mu in (1.5, 2.5, 30):
         check_derivatives(model, {"mu": mu})
+
+
+def test_asimov_data_that_do_not_fit_back_are_invalid():
+    means = np.linspace(30, 10, 20)
+    samples = {
+        "s": bf.Template(bf.Binned(means, means), scale="mu"),
+        "b": bf.Template(bf.Binned([5] * 20, [2] * 20)),
+    }
+    channel = bf.Channel(data=bf.Binned(means.round()), bins={"x": range(21)}, samples=samples)
+    model = bf.Model(
+        channel, parameters={"mu": bf.Parameter(1, bounds=(0, 10))}, statistic="all-bins", marginal=True
+    )
+    best = bf.fit(model.asimov())
+    assert not best.valid and "do not fit back" in best.notes[0]
