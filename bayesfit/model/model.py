@@ -187,7 +187,8 @@ class Model(Described, Displayed):
         Parameters
         ----------
         values
-            The truth. Parameters that are left out take their start. Constraints are centred on it.
+            The truth. Parameters that are left out take their start. Constraints are centred on it, and a fixed
+            parameter is held there.
         events
             The total of a channel that measures only shapes: a number, or one by channel. By default the data's.
 
@@ -219,14 +220,25 @@ class Model(Described, Displayed):
                 raise InputError(
                     f"The value {value:g} of {name!r} lies outside its bounds ({low:g}, {high:g})."
                 )
-        expected = built.asimov(vector, _totals(built, events))
+        truth, free = built.named(vector), set(built.free)
+        held = {
+            name: {"start": x}
+            for name, x in truth.items()
+            if name not in free and x != built.parameters[name].start
+        }
+        expected = (built.with_parameters(held) if held else built).asimov(vector, _totals(built, events))
         channels = {}
         for name, channel in expected.channels.items():
             data = Binned(
                 *(row.reshape(channel.binning.shape) for row in (channel.data.values, channel.data.variances))
             )
             channels[name] = replace(self.channels[name], data=data, data_weight=None)
-        twin = copy.copy(self)
+        twin, parameters = copy.copy(self), dict(self.parameters)
+        for name, parameter in self.parameters.items():
+            if not held.keys().isdisjoint(elements := built.expanded([name])):
+                starts = [expected.parameters[element].start for element in elements]
+                parameters[name] = replace(parameter, start=starts if name in built.vectors else starts[0])
+        twin._set(parameters=parameters)
         twin._set(
             _built=expected, channels=channels, _outside={k: n for k, n in self._outside.items() if k[1]}
         )

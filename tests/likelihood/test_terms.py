@@ -165,3 +165,11 @@ def test_asimov_data_that_do_not_fit_back_are_invalid():
     )
     best = bf.fit(model.asimov())
     assert not best.valid and "do not fit back" in best.notes[0]
+
+
+def test_asimov_holds_a_fixed_parameter_at_its_given_value():
+    model = constrained(None, fixed=True).asimov({"g": 2, "flux[1]": 1.3})
+    assert model.parameters["flux"].start == (1, 1.3, 1)
+    assert bf.fit(model).values == pytest.approx(
+        {"g": 2, "flux[0]": 1, "flux[1]": 1.3, "flux[2]": 1}, abs=1e-4
+    )
