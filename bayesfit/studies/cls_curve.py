@@ -18,7 +18,8 @@ from bayesfit.studies.rates import Estimate
 from bayesfit.studies.ratio import DataProfile, Ratios
 
 _SIGMAS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
-_MOST_STEPS = 60
+_MOST_STEPS = 100
+_ONE_SCALE = 10.0
 _CLEAR = 2.0
 """In Monte Carlo errors."""
 
@@ -144,6 +145,10 @@ class Curve:
                 return math.inf, 0.0
             below, above = self._miss(inside, line), self._miss(outside, line)
             share = below / (below - above) if below < above else 0.5
+            if outside > _ONE_SCALE * inside and (inside or step > 1):
+                # A plateau may span many decades, so find the right one first.
+                self.add([math.sqrt(inside) * math.sqrt(outside) or outside * 0.1 ** min(step**2, 30)])
+                continue
             if self.noisy:
                 # Within half a standard deviation the line is straighter than toys can tell.
                 if above - below < 0.5 or min(-below, above) < 0.05 or outside - inside < 0.03 * outside:

@@ -17,20 +17,20 @@ from bayesfit.frequentist.notes import faults_of
 from bayesfit.frequentist.scanning import require_measurable
 from bayesfit.model import BuiltModel, Model, built_of
 from bayesfit.model.problem import problem_of
-from bayesfit.optimize import profile
 from bayesfit.optimize.search import search
 from bayesfit.statistics.distribution import threshold
 from bayesfit.studies import rates
 from bayesfit.studies.inversion import CHEAP_SUMS, COSTLY_SUMS, Inversion, Test
 from bayesfit.studies.ratio import DataProfile, Ratios
+from bayesfit.studies.slope import Slope, ridges
 from bayesfit.studies.tables import for_user
 from bayesfit.studies.toys import fingerprint
 from bayesfit.studies.workers import Study, Where, Workers
 
 _SIDES = {"both": 0, "upper": 1, "lower": -1}
 _BELT = ["rise", "critical", "critical_error", "failed", "p_value", "p_value_error"]
-_FINEST = 1e-4
-"""In standard deviations: no end claims more, since ties are judged within the rounding of a fit."""
+_TIES = 3e-6
+"""No end is known better than this in the rise, since ties are judged within the rounding of a fit."""
 _WORTH_TESTING = 3.0
 """Another minimum is tested if it lies less than this above the highest threshold that was seen."""
 
@@ -116,60 +116,65 @@ class _Construction:
         self.belt: dict[float, list[float]] = {}
         self._tests: dict[float, Test] = {}
         self.notes: list[str] = []
+        others = [float(other.x[data.index]) for other in data.landscape.others]
+        self._valleys = [*others, *filter(math.isfinite, self.bounds)]
+        self._ridges = ridges(data, [data.estimate, *self._valleys])
 
-    def _test(self, value: float, anchor: float) -> Test:
-        point = self._data.at(value)
-        if point.value == math.inf:
-            return Test(0.0, 0, False, abs(value - anchor) / 4)
+    def _test(self, value: float) -> Test:
         if value not in self._tests:
+            point = self._data.at(value)
+            if point.value == math.inf:
+                return Test(0.0, 0, False)
             ensemble, rise = self._ratios.ensemble(value, point.x), self._ratios.observed(value)
             p_value, toys = ensemble.p_value(rise), 0 if ensemble.exact else len(ensemble.statistics)
             self.belt[value] = [rise, *ensemble.quantile(self._cl), ensemble.failed, *p_value]
-            self._tests[value] = Test(p_value[0], toys, ensemble.is_discrete(1 - self._cl), 0.0)
-        return self._tests[value]._replace(sigma=self._data.sigma_at(value, anchor))
+            self._tests[value] = Test(p_value[0], toys, ensemble.is_discrete(1 - self._cl))
+        return self._tests[value]
 
-    def end(self, anchor: float, direction: int, guess: profile.End | None) -> tuple[float, float]:
-        """The end of the segment around an accepted value, and its error."""
+    def end(self, anchor: float, direction: int, rise: float, guess: float = math.inf) -> tuple[float, float]:
+        """The end of the segment around an accepted value, or the next ridge if that is accepted; and its error.
+
+        The search begins where the profile has risen by `rise`, which may be near `guess`.
+        """
         bound = self.bounds[max(direction, 0)]
-        last = guess.position if guess and guess.kind == "wall" else bound
-        room = abs(last - anchor)
-        if room == 0:
+        ahead = (x for x in self._ridges if direction * (x - anchor) > 0)
+        last = min(ahead, key=lambda x: direction * x, default=bound)
+        if last == anchor:
             return last, 0.0
-
-        def placed(distance: float) -> float:
-            return anchor + direction * distance if distance < room else last
-
+        stride = abs(guess - anchor)
+        slope = Slope(self._data, anchor, last, stride if 0 < stride < math.inf else self._data.sigma)
         inversion = Inversion(
-            lambda distance: self._test(placed(distance), anchor),
+            lambda height: self._test(slope.value(height)),
             1 - self._cl,
             self._toys,
-            room,
+            slope.room,
             lambda: CHEAP_SUMS if self._ratios.sums_are_cheap else COSTLY_SUMS,
         )
-        first = abs(guess.position - anchor) if guess else math.inf
-        distance, error = inversion.end(first if 0 < first < math.inf else self._data.sigma)
-        if distance == room and (last != bound or last not in self.belt):
+        height, doubt = inversion.end(max(math.sqrt(rise) - math.sqrt(self._data.rise(anchor)), 0.5))
+        value, doubt = (
+            slope.value(height),
+            max(doubt, _TIES / max(height, math.sqrt(_TIES))) if doubt else 0.0,
+        )
+        error = abs(slope.value(height + doubt) - slope.value(height - doubt)) / 2
+        if height < slope.room:
+            return value, error
+        if value != last:
             side = "upper" if direction > 0 else "lower"
-            wall = ", up to where a bin's prediction stops being positive" if last != bound else ""
+            wall = ", up to where a bin's prediction stops being positive" if slope.walled else ""
             self.notes.append(f"No value on the {side} side was rejected{wall}.")
-        return float(placed(distance)), max(float(error), _FINEST * self._data.sigma) if error else 0.0
+        return (value if slope.walled else last), (2 * error if value == last else 0.0)
 
-    def further_segments(self, main: Ends, side: int) -> list[Ends]:
+    def further_segments(self, main: Ends, side: int, rise: float) -> list[Ends]:
         """Those around other minima and at the bounds, if the test accepts them."""
-        landscape, found = self._data.landscape, [main]
-        anchors = [float(other.x[self._data.index]) for other in landscape.others]
-        for anchor in [*anchors, *filter(math.isfinite, self.bounds)]:
+        problem, found = self._data.landscape.problem, [main]
+        for anchor in self._valleys:
             if any(lower <= anchor <= upper for (lower, _), (upper, _) in found):
                 continue
-            point = self._data.at(anchor)
-            highest = max((row[1] for row in self.belt.values()), default=threshold(self._cl))
-            if (
-                self._data.rise(anchor) > highest + _WORTH_TESTING
-                or landscape.problem.is_blind(point.x[None])[0]
-            ):
+            highest = max([rise, *(row[1] for row in self.belt.values())])
+            if self._data.rise(anchor) > highest + _WORTH_TESTING:
                 continue
-            if self._test(anchor, self._data.estimate).p_value > 1 - self._cl:
-                found.append([self.end(anchor, d, None) if d != -side else main[d > 0] for d in (-1, 1)])
+            if problem.sees(self._data.at(anchor)) and self._test(anchor).p_value > 1 - self._cl:
+                found.append([self.end(anchor, d, rise) if d != -side else main[d > 0] for d in (-1, 1)])
         return found[1:]
 
 
@@ -262,9 +267,9 @@ def feldman_cousins(
         main, asymptotic = [(bounds[0], 0.0), (bounds[1], 0.0)], list(bounds)
         for direction, guess in zip((-1, 1), solution.ends[index], strict=True):
             if direction != -sign:
-                main[direction > 0] = construction.end(data.estimate, direction, guess)
+                main[direction > 0] = construction.end(data.estimate, direction, rise, guess.position)
                 asymptotic[direction > 0] = float(guess.position)
-        segments = _joined([main, *construction.further_segments(main, sign)])
+        segments = _joined([main, *construction.further_segments(main, sign, rise)])
     (lower, lower_error), (upper, upper_error) = next(
         s for s in segments if s[0][0] <= data.estimate <= s[1][0]
     )

@@ -18,8 +18,6 @@ class Test(NamedTuple):
     toys: int
     """0 if the p-value is exact."""
     discrete: bool
-    sigma: float
-    """The local standard deviation of the parameter, which sets the size of steps."""
 
 
 class Steps(NamedTuple):
@@ -50,7 +48,7 @@ class End(NamedTuple):
 
 
 class Inversion:
-    """Finds one end. `test` takes the distance from an anchor that is accepted, up to `room`."""
+    """Finds one end. `test` takes the distance from an accepted anchor, in standard deviations up to `room`."""
 
     def __init__(
         self, test: Callable[[float], Test], size: float, toys: int, room: float, sums: Callable[[], Steps]
@@ -81,7 +79,7 @@ class Inversion:
         """By how many Monte Carlo errors the value is rejected; negative if it is accepted."""
         if distance == 0:
             return -math.inf
-        p_value, toys, *_ = self._tests[distance]
+        p_value, toys, _ = self._tests[distance]
         # Half a toy puts the zero between the last accepted count and the first rejected one.
         middle = p_value - 0.5 / (toys + 1) if toys else p_value
         return (-float(special.ndtri(min(max(middle, 1e-9), 0.99))) - self._z) / self._noise
@@ -89,7 +87,7 @@ class Inversion:
     def _is_clear(self, distance: float) -> bool:
         if distance == 0:
             return True
-        p_value, toys, *_ = self._tests[distance]
+        p_value, toys, _ = self._tests[distance]
         return not toys or abs(self._score(distance)) >= _CLEAR or p_value < 1.5 / (toys + 1)
 
     def _is_accepted(self, distance: float) -> bool:
@@ -104,11 +102,7 @@ class Inversion:
 
     def _stride(self, distance: float, goal: float, attempt: int) -> float:
         """How far a value with the score `goal` should lie from this one."""
-        return (
-            min(abs(goal - self._score(distance)) * self._noise, 1.5)
-            * self._tests[distance].sigma
-            * 1.6**attempt
-        )
+        return min(abs(goal - self._score(distance)) * self._noise, 1.5) * 1.6**attempt
 
     def _reject_beyond(self) -> None:
         for attempt in range(_MOST_STEPS):
@@ -120,7 +114,7 @@ class Inversion:
     def _accept_within(self) -> None:
         for attempt in range(_MOST_STEPS // 2):
             first = min(self._tests)
-            if self._bracket(clear=True)[0] > 0 or first < self._noise * self._tests[first].sigma / 4:
+            if self._bracket(clear=True)[0] > 0 or first < self._noise / 4:
                 return
             self._at(max(first - self._stride(first, -_AIM, attempt), first / 4))
 
@@ -140,13 +134,11 @@ class Inversion:
             if outside is None:
                 return
             possible = outside if self._tests[outside].p_value > 0 or not inside else inside
-            sigma, share = self._tests[possible].sigma, 0.5
+            share = 0.5
             if self._is_discrete() or not self._tests[possible].toys:
-                if outside - inside < self._steps(possible).resolution * sigma:
+                if outside - inside < self._steps(possible).resolution:
                     return
-            elif (
-                abs(self._score(self._nearest())) < _CLOSE or outside - inside < _CLOSE * self._noise * sigma
-            ):
+            elif abs(self._score(self._nearest())) < _CLOSE or outside - inside < _CLOSE * self._noise:
                 return
             elif inside:
                 share = self._score(inside) / (self._score(inside) - self._score(outside))
@@ -165,7 +157,7 @@ class Inversion:
             if distance == self._room or test.p_value < max(steps.hopeless * self._size, fewest):
                 break
             step = min(max((self._size - test.p_value) / self._density, steps.shortest), steps.longest)
-            distance = min(distance + step * test.sigma, self._room)
+            distance = min(distance + step, self._room)
             self._at(distance)
         return False
 
@@ -176,11 +168,11 @@ class Inversion:
         # Sums give way to toys where the outcomes become too many, which may be within the bracket.
         test = max((self._tests[t] for t in (inside, outside) if t), key=lambda own: own.toys)
         if not test.toys:
-            return End(inside, max(outside - inside, 10 * CHEAP_SUMS.resolution * test.sigma))
+            return End(inside, max(outside - inside, 10 * CHEAP_SUMS.resolution))
         far, middle = surely_outside or max(self._tests), (inside + outside) / 2
         if self._is_discrete() or not surely_inside or self._tests[far].p_value == 0:
             doubt = max(middle - surely_inside, far - middle) / _CLEAR
-            return End(middle, max(doubt, self._noise * test.sigma))
+            return End(middle, max(doubt, self._noise))
         error = (far - surely_inside) / (self._score(far) - self._score(surely_inside))
         if abs(miss := self._score(self._nearest())) < _CLOSE:
             return End(self._nearest(), error * math.hypot(1, miss))

@@ -10,7 +10,7 @@ from bayesfit.errors import InputError
 from bayesfit.model import BuiltModel
 from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats
-from bayesfit.optimize.curvature import inverse
+from bayesfit.optimize.curvature import inverse, metric_at
 from bayesfit.optimize.line_scan import dips_of
 from bayesfit.optimize.problem import Point, Problem, lowest
 from bayesfit.optimize.profile import Profile
@@ -24,11 +24,12 @@ from bayesfit.studies.workers import Study
 
 NO_FINITE_COST = "The cost is infinite wherever it was tried."
 
-_SAME_VALUE = 1e-4
-"""In standard deviations: saved toys that tested a value this close are taken."""
+_SAME_VALUE = 1e-6
+"""As a share of the value and of its error: saved toys that tested a value this close are taken."""
 _SAME_FIT = 0.05
 _IMPOSSIBLE = 1e30
 """Stands in for an infinite rise, which has no quantiles."""
+_OTHER_SCALE = 10.0
 _OUT_OF_REACH = 6.0
 """In standard deviations: no toy's fluctuation makes a solution the best that is so much worse than the truth."""
 
@@ -62,6 +63,12 @@ class Hints:
             for line in landscape.lines
         )
         minima = [point.x for point in (landscape.best, *landscape.others)]
+        # If the data's minimum lies on a plateau, its steps are far too long for toys that are drawn off it.
+        local = (
+            metric_at(landscape.problem, truth) if landscape.lines and rise < math.inf else landscape.metric
+        )
+        if (local.diagonal() * _OTHER_SCALE**2 < landscape.metric.diagonal()).any():
+            return cls(minima, local, landscape.problem.free, True)
         return cls(minima, landscape.metric, landscape.problem.free, not plain or bool(landscape.blind))
 
     def minimum(self, problem: Problem, *more: Floats) -> Point:
@@ -97,14 +104,6 @@ class DataProfile:
 
     def rise(self, value: float) -> float:
         return max(self.at(value).value - self.landscape.best.value, 0.0)
-
-    def sigma_at(self, value: float, towards: float) -> float:
-        """The step that changes the root of the rise by 1, between `value` and a little way `towards` another."""
-        point, step = self.at(value), 0.02 * (towards - value)
-        near = self.profile.follow(np.array([value + step]), point)
-        roots = [math.sqrt(max(p.value - self.landscape.best.value, 0.0)) for p in (point, near)]
-        change, longest = abs(roots[0] - roots[1]), max(2 * abs(towards - value), self.sigma)
-        return min(abs(step) / change, longest) if 0 < change < math.inf else longest
 
 
 @dataclass(frozen=True)
@@ -174,7 +173,7 @@ class Ratios:
         return Ensemble(statistics, likely, 0 if likely else self._toys - len(rises))
 
     def _from_toys(self, value: float, generator: ToyGenerator) -> tuple[Floats, Floats]:
-        first, tolerance = len(self.failures), _SAME_VALUE * self._data.sigma
+        first, tolerance = len(self.failures), _SAME_VALUE * min(self._data.sigma, abs(value))
         truth = generator.truth[self._index]
         rows = self._study.run(
             HeldToys(generator, self._index, value, Hints.of(self._data.landscape, generator.truth), first),

@@ -144,12 +144,12 @@ def test_the_errors_of_an_end_from_toys_are_honest(count, background):
         shares = np.random.default_rng(seed).random(1000)
 
         def outcome(distance, shares=shares):
-            s = estimate + distance
+            s = estimate + sigma * distance
             toys = Ensemble(rise(np.searchsorted(special.pdtr(np.arange(1500), s + background), shares), s))
-            return Outcome(toys.p_value(rise(count, s))[0], 1000, toys.is_discrete(0.1), sigma)
+            return Outcome(toys.p_value(rise(count, s))[0], 1000, toys.is_discrete(0.1))
 
-        end = Inversion(outcome, 0.1, 1000, 500, None).end(asymptotic - estimate)
-        pulls.append((estimate + end.distance - truth) / end.error)
+        end = Inversion(outcome, 0.1, 1000, 10, None).end((asymptotic - estimate) / sigma)
+        pulls.append((end.distance - (truth - estimate) / sigma) / end.error)
     assert 0.4 < np.sqrt(np.mean(np.square(pulls))) < 1.4
 
 
@@ -197,3 +197,50 @@ def test_the_quality_of_a_fit_counts_ties_and_toys_without_events():
         **options,
     )
     assert (drawn.failed, drawn.p_value) == (0, pytest.approx(chance, abs=3 * drawn.p_value_error))
+
+
+def one_bin(count, signal, start, bounds):
+    """A signal that is a formula of `a`, on a background of 3."""
+    samples = {"signal": bf.Template(exact([1]), scale=signal), "background": bf.Template(exact([3]))}
+    channel = bf.Channel(data=bf.Binned([count]), bins={"x": [0, 1]}, samples=samples)
+    return bf.Model(channel, parameters={"a": bf.Parameter(start, bounds=bounds)}, statistic="poisson")
+
+
+def summed_segments(count, signal, values):
+    """The runs of accepted values on a grid, with the best fit of each outcome taken on that grid."""
+    n, means = np.arange(120), 3 + signal(values)[:, None]
+    costs = 2 * (means - special.xlogy(n, means))
+    best = np.clip(n, means.min(), means.max())
+    rises = costs - 2 * (best - special.xlogy(n, best))
+    accepted = (stats.poisson.pmf(n, means) * (rises >= rises[:, [count]] - 1e-9)).sum(axis=1) > 0.1
+    edges = np.flatnonzero(np.diff(accepted, prepend=False, append=False)).reshape(-1, 2)
+    return values[edges - [0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("count", "formula", "signal", "bounds"),
+    [
+        (6, "a**2", np.square, (-10, 10)),
+        (5, "a**2", np.square, (-10, 10)),
+        (6, "8 * sin(a)**2", lambda a: 8 * np.sin(a) ** 2, (0, 7)),
+    ],
+)
+def test_a_narrow_gap_between_two_minima_is_not_bridged(count, formula, signal, bounds):
+    found = bf.feldman_cousins(one_bin(count, formula, 1, bounds), "a", **QUIET)
+    expected = summed_segments(count, signal, np.linspace(*bounds, 4001))
+    assert np.array(found.segments) == pytest.approx(expected, abs=0.006)
+
+
+@pytest.mark.parametrize("bound", [1e3, 1e12, 1e40])
+def test_a_plateau_up_to_a_distant_bound_moves_no_end(bound):
+    model = one_bin(9, "5 * a / (1 + a)", 1, (0, bound))
+    lower = summed_segments(9, lambda a: 5 * a / (1 + a), np.append(np.arange(0, 2, 0.002), bound))[0, 0]
+    found = bf.feldman_cousins(model, "a", **QUIET)
+    assert (found.lower, found.upper) == (pytest.approx(lower, abs=0.003), bound)
+    half_life = bf.feldman_cousins(one_bin(2, "1e26 / a", 1e26, (1e24, 1e27 * bound)), "a", **QUIET)
+    assert half_life.lower == pytest.approx(1e26 / 3.0359, rel=1e-3)
+    # The same signal as a yield has the same expected limit.
+    signal = bf.upper_limit(one_bin(9, "a", 1, (0, 50)), "a", progress=False).expected[0]
+    assert bf.upper_limit(model, "a", progress=False).expected[0] == pytest.approx(
+        signal / (5 - signal), rel=1e-3
+    )
