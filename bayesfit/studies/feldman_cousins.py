@@ -269,6 +269,9 @@ def feldman_cousins(
             if direction != -sign:
                 main[direction > 0] = construction.end(data.estimate, direction, rise, guess.position)
                 asymptotic[direction > 0] = float(guess.position)
+                if guess.kind == "failed":
+                    slope = Slope(data, data.estimate, bounds[direction > 0], data.sigma)
+                    asymptotic[direction > 0] = slope.value(math.sqrt(rise))
         segments = _joined([main, *construction.further_segments(main, sign, rise)])
     (lower, lower_error), (upper, upper_error) = next(
         s for s in segments if s[0][0] <= data.estimate <= s[1][0]

@@ -142,13 +142,16 @@ def _proportional(shapes: Floats, reference: Floats) -> np.ndarray:
 
 
 def _probes(built: BuiltModel) -> tuple[Floats, Floats]:
-    """Points across the box and close to the start, each axis in strata, and the prediction at each."""
-    rng, size, points = np.random.default_rng(0), (_PROBES, len(built.space.names)), []
-    for box in (built.space.shrunk(0.05), built.space):
-        points += list(box.low + (box.high - box.low) * (rng.random(size).argsort(axis=0) + 0.5) / _PROBES)
+    """Points across the box and through the decades around the start, each axis in strata; and the prediction."""
+    space, rng = built.space, np.random.default_rng(0)
+    even, decades = (rng.random((2, _PROBES, len(space.names))).argsort(axis=1) + 0.5) / _PROBES
+    widths = space.high - space.low
+    shortest = 1e-3 * np.minimum(np.abs(space.start), widths) + 1e-30 * widths * (space.start == 0)
+    steps = rng.choice([-1, 1], even.shape) * shortest**decades * widths ** (1 - decades)
+    points = np.vstack([space.low + widths * even, np.clip(space.start + steps, space.low, space.high)])
     means = np.array([predicted(built, x) for x in points])
     finite = np.isfinite(means).all(axis=1)
-    return np.array(points)[finite], means[finite]
+    return points[finite], means[finite]
 
 
 def _is_poisson(built: BuiltModel, points: Floats, means: Floats) -> bool:

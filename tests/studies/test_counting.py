@@ -237,6 +237,8 @@ def test_a_plateau_up_to_a_distant_bound_moves_no_end(bound):
     lower = summed_segments(9, lambda a: 5 * a / (1 + a), np.append(np.arange(0, 2, 0.002), bound))[0, 0]
     found = bf.feldman_cousins(model, "a", **QUIET)
     assert (found.lower, found.upper) == (pytest.approx(lower, abs=0.003), bound)
+    rise = deviance(np.array([9]), 3 + 5 / (1 + 1 / np.array([[found.asymptotic[0]], [bound]])))
+    assert rise[0] - rise[1] == pytest.approx(2.7055, abs=1e-3)
     half_life = bf.feldman_cousins(one_bin(2, "1e26 / a", 1e26, (1e24, 1e27 * bound)), "a", **QUIET)
     assert half_life.lower == pytest.approx(1e26 / 3.0359, rel=1e-3)
     # The same signal as a yield has the same expected limit.
