@@ -15,10 +15,10 @@ REGION = Path(__file__).parents[3] / "shared" / "data" / "atlas_sbottom" / "Regi
 FILES = REGION / "BkgOnly.json", REGION / "patch.sbottom_1300_205_60.json"
 
 
-def _with_numpyro(our_draws, draws, tune):
-    """The draws by parameter, and the seconds that they take once all is compiled.
+def _with_numpyro(our_draws, draws, tune, *, helped):
+    """The draws by parameter, and the seconds that they take. The peer runs one chain with a dense mass matrix.
 
-    The peer starts among our draws, with their covariance as its dense mass matrix, and runs one long chain.
+    It starts at one of our draws. If `helped`, it also gets their covariance, and its compilation is not timed.
     """
     import jax
     import jsonpatch
@@ -39,9 +39,8 @@ def _with_numpyro(our_draws, draws, tune):
 
     ours = our_draws(names)
     z = np.log(ours - low) - np.log(high - ours)
-    kernel = NUTS(
-        potential_fn=potential, dense_mass=True, inverse_mass_matrix=np.cov(z.T), adapt_mass_matrix=False
-    )
+    mass = {"inverse_mass_matrix": np.cov(z.T), "adapt_mass_matrix": False} if helped else {}
+    kernel = NUTS(potential_fn=potential, dense_mass=True, **mass)
     run = MCMC(kernel, num_warmup=tune, num_samples=draws, progress_bar=False)
 
     @jax.jit
@@ -49,8 +48,9 @@ def _with_numpyro(our_draws, draws, tune):
         run.run(key, init_params=jax.numpy.array(z[0]))
         return run.get_samples()
 
-    compiled = chain.lower(jax.random.key(1)).compile()
     began = time.perf_counter()
+    compiled = chain.lower(jax.random.key(1)).compile()
+    began = time.perf_counter() if helped else began
     found = np.asarray(jax.nn.sigmoid(compiled(jax.random.key(1))))
     return dict(zip(names, (low + (high - low) * found).T, strict=True)), time.perf_counter() - began
 
@@ -69,13 +69,13 @@ def region_a(draws=1000):
     def columns(names):
         return np.transpose([scalars[name].ravel() for name in names])
 
-    found, seconds = _with_numpyro(columns, draws, draws)
-    assert set(found) == set(built_of(model).free)
-    chains = np.array(list(found.values()))[:, None]
-    gaps = (chains.mean(axis=(1, 2)) - columns(found).mean(axis=0)) / columns(found).std(axis=0)
-    assert (np.abs(gaps) * np.sqrt(mixing.ess_bulk(chains)) < 5.5).all(), "the two posteriors differ"
-    theirs = mixing.ess_bulk(chains).min() / seconds
-    text = (
-        f"Effective samples per second on ATLAS region A, one core: {ours:.0f}; NumPyro on pyhf {theirs:.1f}"
-    )
-    yield f"{text}; {ours / theirs:.1f}× (target 10×)", bool(ours / theirs >= 10)
+    peers = {False: "tuning and compiling for itself", True: "given our covariance, compilation not counted"}
+    for helped, how in peers.items():
+        found, seconds = _with_numpyro(columns, draws, draws, helped=helped)
+        assert set(found) == set(built_of(model).free)
+        chains = np.array(list(found.values()))[:, None]
+        gaps = (chains.mean(axis=(1, 2)) - columns(found).mean(axis=0)) / columns(found).std(axis=0)
+        assert (np.abs(gaps) * np.sqrt(mixing.ess_bulk(chains)) < 5.5).all(), "the two posteriors differ"
+        theirs = mixing.ess_bulk(chains).min() / seconds
+        text = f"Effective samples per second on ATLAS region A, one core: {ours:.0f}; NumPyro on pyhf, {how}"
+        yield f"{text}, {theirs:.1f}; {ours / theirs:.1f}× (target 10×)", bool(ours / theirs >= 10)
