@@ -21,6 +21,8 @@ _STRAIGHT = 1.0
 """A prediction that stays within so many standard deviations of its tangent makes no second minimum."""
 _OTHER_SCALES = (1 / 30, 1 / 5, 100, 10)
 """Each parameter is also scanned with each other one at these multiples of its start."""
+_CLOSE = 2.0
+"""In such a scan, dips within this of the lowest are followed too."""
 _ALL_PAIRS = 4
 """Among more nonlinear parameters than this, that is done only for those whose scan has several dips."""
 
@@ -81,17 +83,17 @@ def scanned_minima(
     if structure is None or not len(indices):
         return [], []
 
-    def scan_from(
-        x: Floats, indices: Ints, most: int = MOST_MINIMA if depth >= DEPTH else 2 * FEWEST_DIPS
-    ) -> None:
+    def scan_from(x: Floats, indices: Ints, held: int | None = None) -> None:
         base = Point(x, float(problem.values(x[None], problem.guide)[0]))
+        own = problem if held is None else problem.holding([held], [x[held]])
+        most = MOST_MINIMA if depth >= DEPTH and held is None else 2 * FEWEST_DIPS
         for index in indices.tolist():
-            line = scan_line(problem, structure, base, index, depth)
-            if line.length < _HIDDEN and len(problem.free) > 1 and np.isinf(structure.sigmas[index]):
-                line = scan_line(problem, structure, _revealing(problem, x, index), index, depth)
+            line = scan_line(own, structure, base, index, depth)
+            if line.length < _HIDDEN and len(own.free) > 1 and np.isinf(structure.sigmas[index]):
+                line = scan_line(own, structure, _revealing(own, x, index), index, depth)
             unresolved = line.unresolved or (lines[index].unresolved if index in lines else None)
             lines[index] = replace(line, unresolved=unresolved)
-            for dip in line.dips(base, FEWEST_DIPS, depth, most):
+            for dip in line.dips(base, FEWEST_DIPS, depth if held is None else _CLOSE, most):
                 steps = metric if problem.many else first_steps(problem, dip)
                 minima.append(problem.descend(dip, steps, COARSE, problem.guide))
 
@@ -102,11 +104,12 @@ def scanned_minima(
         start[loose] = problem.start[loose]
         scan_from(start, loose)
         wiggly = [j for j in loose if len(loose) <= _ALL_PAIRS or len(dips_of(lines[j].values)) > 1]
-        for k in loose:
+        best = most_credible(problem, found + minima)[0]
+        for k in loose.tolist():
             for value in _other_scales(problem, k):
-                rescaled = start.copy()
+                rescaled = best.x.copy()
                 rescaled[k] = value
-                scan_from(rescaled, np.array([j for j in wiggly if j != k], dtype=np.int64), FEWEST_DIPS)
+                scan_from(rescaled, np.array([j for j in wiggly if j != k], dtype=np.int64), k)
     base = most_credible(problem, found + minima)[0]
     for _ in range(_MOST_PASSES if len(indices) > 1 else 1):
         scan_from(base.x, indices)

@@ -299,3 +299,22 @@ def test_a_profile_follows_a_nuisance_parameter_through_decades():
     assert (lower, profile - model.cost({"a": 9 * math.exp(50), "t": 0.01})) == pytest.approx(
         (0.005, 1), abs=2e-3
     )
+
+
+def test_a_weak_narrow_resonance_is_found_over_a_background_of_free_shape():
+    def shape(p):
+        return p[0] * np.exp(-x / p[1]) * (1 + p[2] / (1 + ((x - p[3]) / p[4]) ** 2))
+
+    rng, x = np.random.default_rng(10), np.arange(200) + 0.5
+    truth = [1000, 100, 0.3, rng.uniform(20, 180), 0.6]
+    counts = rng.poisson(shape(truth))
+    ranges = {"b": (900, 0, 1e4), "t": (80, 1, 1e3), "a": (0.1, 0, 5), "m": (100, 0, 200), "w": (10, 0.5, 50)}
+    parameters = {
+        name: bf.Parameter(start, bounds=(low, high)) for name, (start, low, high) in ranges.items()
+    }
+    best = bf.fit(
+        curve(counts, "b * exp(-x / t) * (1 + a / (1 + ((x - m) / w)**2))", parameters), intervals=False
+    )
+    assert best.statistic == pytest.approx(
+        optimize.minimize(lambda p: deviance(counts, shape(p)), truth).fun, abs=1e-3
+    )
