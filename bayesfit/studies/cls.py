@@ -1,154 +1,37 @@
 """The CLs test and its upper limit, observed and expected."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from bayesfit import progress as bars
 from bayesfit.display import percent
-from bayesfit.errors import InputError, listed, whole_number
+from bayesfit.errors import InputError, whole_number
 from bayesfit.files import PathLike
-from bayesfit.frequentist.fitting import solved
-from bayesfit.frequentist.notes import faults_of
 from bayesfit.frequentist.scanning import require_measurable
 from bayesfit.model import BuiltModel, Model, built_of
-from bayesfit.model.problem import problem_of
-from bayesfit.optimize.search import search
 from bayesfit.statistics.distribution import threshold
-from bayesfit.studies import rates
-from bayesfit.studies.cls_curve import AT_ZERO, Asymptotic, Curve, Tested, from_ensembles
+from bayesfit.studies.cls_analysis import (
+    CURVE_POINTS,
+    LINES,
+    Analysis,
+    asymptotic_limits,
+    first_guess,
+    notes_on_pieces,
+    toy_limits,
+)
+from bayesfit.studies.cls_curve import Curve
 from bayesfit.studies.cls_result import CLs, UpperLimit
 from bayesfit.studies.draws import draws_by_name
-from bayesfit.studies.nested import lost_parameters
-from bayesfit.studies.ratio import DataProfile, Ratios
-from bayesfit.studies.tables import for_user
-from bayesfit.studies.toys import fingerprint
-from bayesfit.studies.workers import Study, Where, Workers
+from bayesfit.studies.tables import fit_notes, for_user
+from bayesfit.studies.workers import Where
 
-_FEW_EVENTS = 10
+_FEW_DRAWS = 5
 _LOWEST_BAND = 0.02275
 """The probability of a deficit of 2σ or more."""
-_FARTHEST_DOUBLING = 30
-_CURVE_POINTS, _CURVE_MARGIN = 30, 1.2
-_LINES = ("observed", "expected −2σ", "expected −1σ", "median expected", "expected +1σ", "expected +2σ")
-
-
-class _Analysis:
-    """The data's fits, with the parameter kept from falling below zero, as q̃ is defined."""
-
-    def __init__(self, built: BuiltModel, name: str) -> None:
-        parameter = built.parameters[name]
-        if parameter.bounds[0] < 0:
-            built = built.with_parameters(
-                {name: {"start": max(parameter.start, 0.0), "bounds": (0.0, parameter.bounds[1])}}
-            )
-        self.built, self.name, self.index = built, name, built.space.names.index(name)
-        with bars.task("Fitting the data"):
-            solution = solved(built, search(problem_of(built)), [name], 1.0)
-        landscape, self.faults = solution.landscape, faults_of(built, solution, {})
-        thorough = bool(built.nonlinear or landscape.others or landscape.problem.rough)
-        self.data = DataProfile(landscape, self.index, thorough=thorough)
-        null = self.data.profile.verify(self.data.at(0.0))
-        self.null = null.x
-        if null.value == math.inf:
-            # Events that only the signal can explain: the background is then taken as the free fit has it.
-            self.null = landscape.best.x.copy()
-            self.null[self.index] = 0.0
-        rows = self._expectation(0.0)
-        if not np.all((rows[0] >= 0) & (rows[0] < math.inf)):
-            raise InputError(
-                f"CLs compares with {name} = 0, where a bin's prediction is negative or undefined."
-            )
-        self.ratios: Ratios | None = None
-        self.study: Study | None = None
-
-    @cached_property
-    def asymptotic(self) -> Asymptotic:
-        return Asymptotic(self.built, self.data, self.null)
-
-    @contextmanager
-    def drawing(
-        self, toys: int, seed: int | None, executor: Where, checkpoint: PathLike | None, asked: Any
-    ) -> Iterator[None]:
-        with Workers(executor) as workers:
-            self.study = Study(
-                workers, seed, checkpoint, ("cls", fingerprint(self.built), self.name, asked, toys)
-            )
-            self.ratios = Ratios(self.built, self.data, 1, toys, self.study)
-            yield
-
-    def __call__(self, value: float) -> Tested:
-        if value == 0:
-            return AT_ZERO
-        return (
-            from_ensembles(self.ratios, self.data, self.null, value)
-            if self.ratios
-            else self.asymptotic(value)
-        )
-
-    @property
-    def method(self) -> str:
-        return "asymptotic" if not self.ratios else "toys" if self.ratios.failures else "exact"
-
-    @property
-    def seed(self) -> int | None:
-        return self.study.seed if self.study else None
-
-    def _expectation(self, value: float) -> np.ndarray:
-        x, rows = self.null.copy(), np.empty((3, len(self.built.counts)))
-        x[self.index] = value
-        self.built.expectation(x, rows)
-        return rows
-
-    def _effective_events(self, value: float) -> float:
-        """The count of a single bin that would be as skewed as the bins are together, by their weight in the test."""
-        without, with_signal = self._expectation(0.0), self._expectation(value)
-        means, variances = (without + with_signal)[[0, 2]] / 2
-        weights = (with_signal[0] - without[0]) ** 2 / variances
-        used = (weights > 0) & (means > 0)
-        skew = (weights[used] ** 1.5 * np.sqrt(variances[used]) / means[used]).sum()
-        return float(weights[used].sum() ** 3 / skew**2) if skew > 0 else math.inf
-
-    def notes(self, value: float) -> list[str]:
-        """On the method, at the value that matters."""
-        if self.ratios and self.study:
-            return rates.failure_notes(self.ratios.failures, len(self.ratios.failures)) + self.study.notes()
-        notes = []
-        if (events := self._effective_events(value)) < _FEW_EVENTS:
-            notes.append(
-                f"The bins that hold the signal count like one bin of {events:.2g} events, which is too few to "
-                "rely on the asymptotic formulae. Ask for toys."
-            )
-        if self.built.nonlinear and (lost := lost_parameters(self.built, {self.name: 0.0})):
-            notes.append(
-                f"Without signal {listed(lost)} cannot be measured, so the asymptotic formulae do not hold. Fix "
-                "that and set a limit for each of its values, or ask for toys."
-            )
-        return notes
-
-    def all_faults(self, observed: float, value: float) -> list[str]:
-        faults = list(self.faults)
-        if self.data.profile.lowest.value < self.data.landscape.best.value - 0.01:
-            faults.append(
-                "The fit failed: the profile falls below its minimum. Try other start values or bounds."
-            )
-        problem = self.data.landscape.problem
-        for own in (0.0, value) if value < math.inf else (0.0,):
-            if problem.is_blind(self.data.at(own).x[None])[0]:
-                faults.append(
-                    f"At {self.name} = {own:.4g} so few simulated events carry the weight that the statistic would "
-                    "fit any data. Use marginal=True, or simulate more."
-                )
-        if math.isnan(observed):
-            faults.append(
-                "No toy without signal lies as low as the data, so CLs is undefined. Use more toys, and check "
-                "the background."
-            )
-        return faults
+_CURVE_MARGIN = 1.2
 
 
 def require_signal(built: BuiltModel, name: str) -> float:
@@ -221,7 +104,7 @@ def cls(
         raise InputError(f"The value {value:g} of {name!r} must lie between 0 and its bound {bound:g}.")
     toys = None if toys is None else whole_number(toys, "toys", 1)
     with bars.showing(progress):
-        analysis = _Analysis(built, name)
+        analysis = Analysis(built, name)
         if toys is None:
             found = analysis(value)
         else:
@@ -243,7 +126,7 @@ def cls(
         analysis.seed,
         built.is_asimov,
         not faults,
-        for_user(built, faults + notes),
+        for_user(built, faults + notes + fit_notes(model, analysis.built, analysis.data.landscape)),
     )
 
 
@@ -270,7 +153,8 @@ def upper_limit(
     toys
         As for `cls`, at each of about ten values.
     trace
-        A trace of the same model, to set the credible limit beside the result.
+        A trace of the same model, to set the credible limit beside the result. Like CLs, it leaves
+        negative values out.
     seed, executor, checkpoint, progress
         As for `calibrate`.
 
@@ -301,32 +185,34 @@ def upper_limit(
     threshold(cl)
     if toys is not None:
         toys = whole_number(toys, f"At the level {percent(cl)}, toys", math.ceil(round(3 / (1 - cl), 6)))
-    credible = None if trace is None else float(np.quantile(draws_by_name(built, trace)[name], cl))
+    credible, on_the_trace = (None, []) if trace is None else _credible(built, trace, name, cl)
     with bars.showing(progress):
-        analysis = _Analysis(built, name)
+        analysis = Analysis(built, name)
         curve = Curve(analysis, 1 - cl, bound)
-        limits = _asymptotic_limits(analysis, curve)
+        limits = asymptotic_limits(analysis, curve)
+        returns = notes_on_pieces(analysis, curve, name, cl)
         if toys is not None:
             with analysis.drawing(toys, seed, executor, checkpoint, ("limit", cl)):
                 curve = Curve(analysis, 1 - cl, bound)
-                limits = _toy_limits(
-                    analysis, curve, [x for x, _ in limits if x < math.inf] or [_reach(analysis)]
+                limits = toy_limits(
+                    analysis, curve, [x for x, _ in limits if x < math.inf] or [first_guess(analysis)]
                 )
         finite = [x for x, _ in limits if x < math.inf]
         last = min(_CURVE_MARGIN * max(finite), bound) if len(finite) == len(limits) else max(curve.points)
         if not analysis.ratios or (not curve.noisy and analysis.ratios.sums_are_cheap):
-            curve.add(np.linspace(0, last, _CURVE_POINTS))
-            curve.add(np.linspace(0, min(_CURVE_MARGIN * limits[-1][0], last), _CURVE_POINTS))
+            curve.add(np.linspace(0, last, CURVE_POINTS))
+            curve.add(np.linspace(0, min(_CURVE_MARGIN * limits[-1][0], last), CURVE_POINTS))
     (observed, error), *expected = limits
     values, errors = zip(*sorted(expected), strict=True)
     faults = analysis.all_faults(observed, observed)
     notes = analysis.notes(min(finite, key=lambda x: abs(x - values[2]), default=last))
-    if beyond := [line for line, x in zip(_LINES, (observed, *values), strict=True) if x == math.inf]:
-        where = f"{max(curve.points):.3g}" + (
-            ", its bound. Widen the bounds" if bound in curve.points else ""
-        )
-        lines = "all limits" if len(beyond) == len(_LINES) else ", ".join(beyond)
-        notes.append(f"Infinite: {lines}. CLs stays above {1 - cl:.3g} up to {name} = {where}.")
+    notes += returns + on_the_trace
+    if beyond := [line for line, x in zip(LINES, (observed, *values), strict=True) if x == math.inf]:
+        where = f"{max(curve.points):.3g}"
+        where += ", its bound." if bound in curve.points else "."
+        where += " Widen the bounds." if bound in curve.points and not returns else ""
+        lines = "all limits" if len(beyond) == len(LINES) else ", ".join(beyond)
+        notes.append(f"Infinite: {lines}. CLs is above {1 - cl:.3g} at {name} = {where}")
     if curve.noisy and toys and toys * (1 - cl) * _LOWEST_BAND < 1:
         notes.append(f"The lowest expected limit needs at least {1 / ((1 - cl) * _LOWEST_BAND):,.0f} toys.")
     return UpperLimit(
@@ -343,36 +229,19 @@ def upper_limit(
         analysis.seed,
         built.is_asimov,
         not faults,
-        for_user(built, faults + notes),
+        for_user(built, faults + notes + fit_notes(model, analysis.built, analysis.data.landscape)),
     )
 
 
-def _reach(analysis: _Analysis) -> float:
-    """A first guess of the limit."""
-    return analysis.data.estimate + 2 * analysis.data.sigma
-
-
-def _other_minima(analysis: _Analysis) -> list[float]:
-    return [float(other.x[analysis.index]) for other in analysis.data.landscape.others]
-
-
-def _asymptotic_limits(analysis: _Analysis, curve: Curve) -> list[rates.Estimate]:
-    curve.add([_reach(analysis), *_other_minima(analysis)])
-    curve.extend(2.0, _FARTHEST_DOUBLING)
-    if analysis.data.thorough:  # CLs may come back above the level
-        curve.add(np.linspace(0, max(curve.points), _CURVE_POINTS))
-    return [
-        curve.limit(line, 1e-4 if analysis.data.landscape.problem.rough else 1e-6)
-        for line in range(len(_LINES))
+def _credible(built: BuiltModel, trace: Any, name: str, cl: float) -> tuple[float | None, list[str]]:
+    draws = draws_by_name(built, trace)[name]
+    allowed = draws[draws >= 0]
+    if len(allowed) == len(draws):
+        return float(np.quantile(draws, cl)), []
+    if len(allowed) * (1 - cl) < _FEW_DRAWS:
+        return None, [
+            f"There is no credible limit: too few draws have {name} ≥ 0. Sample with a lower bound of 0."
+        ]
+    return float(np.quantile(allowed, cl)), [
+        f"The credible limit is from the draws with {name} ≥ 0, as CLs is."
     ]
-
-
-def _toy_limits(analysis: _Analysis, curve: Curve, guesses: list[float]) -> list[rates.Estimate]:
-    assert analysis.ratios
-    for guess in guesses:
-        if all(abs(guess - value) > 0.1 * guess for value in curve.points):
-            curve.add([guess])
-    curve.extend(1.25, 12)
-    tolerance = 1e-6 if not curve.noisy and analysis.ratios.sums_are_cheap else 2e-3
-    limits = [curve.limit(line, tolerance) for line in range(len(_LINES))]
-    return [(x, max(error, tolerance * x) if x < math.inf else error) for x, error in limits]

@@ -18,6 +18,8 @@ from bayesfit.studies.rates import Estimate
 from bayesfit.studies.ratio import DataProfile, Ratios
 
 _SIGMAS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
+_DEPTH = 25.0
+"""No band comes back to the level in a valley of the Asimov profile that lies higher than this."""
 _MOST_STEPS = 100
 _ONE_SCALE = 10.0
 _CLEAR = 2.0
@@ -46,11 +48,17 @@ class Asymptotic:
         problem = problem_of(built.asimov(null), null)
         # The minimum is known. A search adds only what the profile needs to find its way among several.
         landscape = (
-            search(problem, [null])
+            search(problem, [null], depth=_DEPTH)
             if data.thorough
             else Landscape(problem, problem.at(null), [], metric_at(problem, null), True)
         )
         self._data, self._asimov = data, DataProfile(landscape, data.index, thorough=data.thorough)
+
+    @property
+    def valleys(self) -> list[float]:
+        """The values that look most like no signal."""
+        landscape = self._asimov.landscape
+        return [float(point.x[self._asimov.index]) for point in (landscape.best, *landscape.others)]
 
     def __call__(self, value: float) -> Tested:
         q = self._data.rise(value) if self._data.estimate <= value else 0.0
@@ -158,6 +166,18 @@ class Curve:
             self.add([inside + (0.5 if step % 3 == 2 else min(max(share, 1e-3), 0.999)) * (outside - inside)])
         assert outside is not None
         return inside + share * (outside - inside), self._error(line, inside if share < 0.5 else outside)
+
+    def first_exclusion(self, line: int, tolerance: float) -> float | None:
+        """Where a line first falls to the level, if it comes back above it."""
+        inside = self._bracket(line)[0]
+        excluded = [value for value, point in self.points.items() if point.values[line] <= self._size]
+        if not excluded or min(excluded) > inside:
+            return None
+        part = Curve(self._test, self._size, min(excluded))
+        part.points = {value: point for value, point in self.points.items() if value <= min(excluded)}
+        first = part.limit(line, tolerance)[0]
+        self.points |= part.points
+        return first
 
     def _error(self, line: int, nearest: float) -> float:
         """The error of CLs at the level, over the slope between two values that leave no doubt."""

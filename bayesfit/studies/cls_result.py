@@ -80,7 +80,7 @@ class UpperLimit(Displayed):
     expected, expected_errors
         The limit if the parameter is zero: the median with its 1σ and 2σ bands, in rising order.
     credible
-        The posterior's quantile at `cl`, if a trace was given.
+        The posterior's quantile at `cl` among values from 0 up, if a trace was given.
     curve
         CLs by `value`: `observed` with its `observed_error`, then `expected_minus2`, `expected_minus1`,
         `expected_median`, `expected_plus1` and `expected_plus2`.

@@ -23,7 +23,7 @@ from bayesfit.studies import rates
 from bayesfit.studies.inversion import CHEAP_SUMS, COSTLY_SUMS, Inversion, Test
 from bayesfit.studies.ratio import DataProfile, Ratios
 from bayesfit.studies.slope import Slope, ridges
-from bayesfit.studies.tables import for_user
+from bayesfit.studies.tables import fit_notes, for_user
 from bayesfit.studies.toys import fingerprint
 from bayesfit.studies.workers import Study, Where, Workers
 
@@ -286,6 +286,7 @@ def feldman_cousins(
             "The limit excludes all but the bound, and so values to which the experiment is not sensitive. "
             "Use side='both', or upper_limit."
         )
+    notes += fit_notes(model, built, solution.landscape, second_minima=False)
     belt = pd.DataFrame.from_dict(construction.belt, orient="index", columns=_BELT)
     return ToyInterval(
         parameter,

@@ -15,9 +15,10 @@ from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats
 from bayesfit.optimize.search import Landscape, search
 from bayesfit.studies.outcomes import predicted
-from bayesfit.studies.tables import for_user
+from bayesfit.studies.tables import fit_notes, for_user
 
-_NEAR = 4.0
+_SKEWED, _MISLEADING = 1.5, 3.0
+"""The factors between the curvature's error and the profile's longer side that give a note, and a fault."""
 _AT_A_WALL = 1e-4
 """A bin's prediction counts as zero below this share of what the parameter's error does to it."""
 
@@ -84,15 +85,28 @@ def local_fit(model: Model, name: str, landscape: Landscape | None = None) -> Lo
         notes.append(
             "The cost does not curve upwards in every direction at the minimum, so the errors are rough."
         )
-    if any(other.value < landscape.best.value + _NEAR for other in landscape.others):
-        notes.append(
-            "There is a second minimum close to the lowest. These figures describe the lowest alone."
-        )
     problem, names = landscape.problem, built.space.names
     if bounded := [names[j] for j in problem.free if landscape.best.x[j] in problem.bounds[:, j]]:
         notes.append(f"At a bound, so that errors from the curvature are only a guide: {listed(bounded)}.")
     covariance = landscape.metric if landscape.covariance is None else landscape.covariance
-    return LocalFit(built, name, landscape, covariance, faults, notes + built.measurability.notes())
+    error, estimate = math.sqrt(covariance.diagonal()[problem.free == index][0]), landscape.best.x[index]
+    ends = solution.ends[index]
+    below, above = (abs(end.position - estimate) for end in ends)
+    ratio = max(below, above) / error
+    ratio = max(ratio, 1 / ratio) if all(end.kind == "crossing" for end in ends) else ratio
+    if ratio > _SKEWED:
+        text = (
+            f"The profile gives {name!r} the errors -{below:.3g} +{above:.3g}, and the curvature {error:.3g}. These "
+            "figures come from the curvature"
+        )
+        if ratio > _MISLEADING:
+            faults.append(
+                f"{text}, and do not hold: look for a kink or a one-sided variation at the minimum."
+            )
+        else:
+            notes.append(f"{text}, and are only a guide.")
+    notes += fit_notes(model, built, landscape) + built.measurability.notes()
+    return LocalFit(built, name, landscape, covariance, faults, notes)
 
 
 def _is_at_a_wall(built: BuiltModel, landscape: Landscape, index: int) -> bool:

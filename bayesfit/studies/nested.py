@@ -19,18 +19,15 @@ from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats
 from bayesfit.optimize.intervals import Solution
 from bayesfit.optimize.search import Landscape, search
-from bayesfit.prediction.fold import Fold
-from bayesfit.prediction.moving import MovingFold
-from bayesfit.prediction.template import TemplateFold
 from bayesfit.statistics.distribution import p_value
 from bayesfit.studies import rates
 from bayesfit.studies.checkpoint import Row
 from bayesfit.studies.ensemble import Ensemble, reaches
 from bayesfit.studies.migration import resume_nested
+from bayesfit.studies.nesting import require_same_likelihood, require_same_simulation
 from bayesfit.studies.outcomes import Outcomes
-from bayesfit.studies.ranking import require_same_data
 from bayesfit.studies.ratio import NO_FINITE_COST, tolerances
-from bayesfit.studies.tables import for_user
+from bayesfit.studies.tables import fit_notes, for_user
 from bayesfit.studies.toys import ToyGenerator, fingerprint
 from bayesfit.studies.workers import Study, Where, Workers
 
@@ -175,7 +172,7 @@ def nested_test(
     Raises
     ------
     InputError
-        If the models differ in their data or statistic, or are not nested.
+        If the models differ in their data, statistic, covariances or constraints, or are not nested.
 
     Examples
     --------
@@ -186,11 +183,10 @@ def nested_test(
     """
     wider = built_of(alternative)
     built, held = (built_of(null), {}) if isinstance(null, Model) else (wider, _held(wider, null))
-    if built is not wider:
-        require_same_data({"null": built, "alternative": wider})
-        if (built.statistic_name, built.marginal) != (wider.statistic_name, wider.marginal):
-            raise InputError("Nested models need the same statistic, and the same `marginal`.")
-        _require_same_simulation(built, wider, toys is not None)
+    if isinstance(null, Model):
+        require_same_likelihood(null, alternative)
+        if toys is not None:
+            require_same_simulation(built, wider)
     toys = None if toys is None else whole_number(toys, "toys", 1)
     ndof = len(held) or built.ndof - wider.ndof
     if ndof <= 0:
@@ -221,11 +217,11 @@ def nested_test(
                 "with rank_models."
             )
         faults = faults_of(built, narrow, {}) + faults_of(wider, wide, {})
-        rise = max(rise, 0.0)
+        rise, remarks = max(rise, 0.0), fit_notes(alternative, wider, wide.landscape, second_minima=False)
         chance = p_value(rise, ndof) or 0.0
         doubts = _doubts(built, wider, built.named(at_null.x), held)
         if toys is None:
-            notes = for_user(wider, faults + [f"{doubt} Ask for toys." for doubt in doubts])
+            notes = for_user(wider, faults + [f"{doubt} Ask for toys." for doubt in doubts] + remarks)
             return NestedTest(
                 rise,
                 ndof,
@@ -258,6 +254,7 @@ def nested_test(
     notes += [
         f"{doubt} Quote the p-value from the {'sum' if ensemble.exact else 'toys'}." for doubt in doubts
     ]
+    notes += remarks
     found, error = ensemble.p_value(rise)
     if not reaches(ensemble.statistics, rise).any():
         found = error if ensemble.exact else found
@@ -305,27 +302,6 @@ def _held(built: BuiltModel, values: Mapping[str, Any]) -> dict[str, float]:
                 f"The null's value {vector[name]:g} of {name!r} lies outside its bounds ({low:g}, {high:g})."
             )
     return {name: vector[name] for name in names}
-
-
-def _resampling(fold: Fold) -> tuple[bool, ...]:
-    return isinstance(fold, TemplateFold), isinstance(fold, MovingFold), fold.streamed, fold.exact
-
-
-def _require_same_simulation(null: BuiltModel, wider: BuiltModel, toys: bool) -> None:
-    """Toys must resample the events that the models share in the same way."""
-    for name, channel in null.channels.items() if toys else ():
-        others = {sample.name: sample.fold for sample in wider.channels[name].prediction.samples}
-        for sample in channel.prediction.samples:
-            own, other = sample.fold, others.get(sample.name)
-            if (
-                other is None
-                or _resampling(own) != _resampling(other)
-                or not np.array_equal(own.entries, other.entries)
-            ):
-                raise InputError(
-                    f"For toys, the alternative needs the null's sample {sample.name!r} under the same name "
-                    "and with the same events. Or give the null as values of the alternative's parameters."
-                )
 
 
 def lost_parameters(built: BuiltModel, held: dict[str, float]) -> list[str]:

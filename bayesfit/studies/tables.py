@@ -1,18 +1,29 @@
-"""A DataFrame that prints its notes."""
+"""The notes of a study's result, and a DataFrame that prints them."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from bayesfit.display import Block, Grid, as_html, as_text, note_lines, rounded
+from bayesfit.frequentist.notes import minimum_notes
 from bayesfit.inputs import gathered
-from bayesfit.model import BuiltModel
+from bayesfit.model import BuiltModel, Model, reading_notes
+from bayesfit.optimize.search import Landscape
 
 
 def for_user(built: BuiltModel, notes: Iterable[str]) -> list[str]:
     """The notes with those of one kind gathered, and their remedies spelt as the model was written."""
     return [built.worded(note) for note in gathered(list(notes))]
+
+
+def fit_notes(
+    model: Model, built: BuiltModel, landscape: Landscape, *, second_minima: bool = True
+) -> list[str]:
+    """What `fit` would say of the minimum and the inputs, less its advice on bounds, which studies handle."""
+    notes = minimum_notes(built, landscape if second_minima else replace(landscape, others=[]))
+    return [note for note in notes if "feldman_cousins" not in note] + gathered(reading_notes(model))
 
 
 def estimate_text(attrs: Mapping[Any, Any]) -> str:

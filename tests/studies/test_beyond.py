@@ -100,6 +100,30 @@ def test_models_that_are_not_nested_are_refused(slope):
             bf.nested_test(null, alternative)
 
 
+@pytest.mark.parametrize("statistic", ["gaussian", "poisson"])
+def test_nested_models_share_their_errors(statistic):
+    def model(signal, size=0.2, **options):
+        samples = {"b": bf.Template(bf.Binned([300, 200, 100], 0))}
+        covariances = (
+            {"c": bf.Covariance(np.full((3, 3), size**2), over=["main.b"], fractional=True)} if size else {}
+        )
+        if signal:
+            samples["s"] = bf.Template(bf.Binned([0, 10, 0], 0), scale="s")
+            covariances["own"] = bf.Covariance(0.01 * np.eye(3), over=["main.s"], fractional=True)
+        channel = bf.Channel(data=bf.Binned([240, 190, 80]), bins={"x": range(4)}, samples=samples, **options)
+        parameters = {"s": bf.Parameter(1)} if signal else {}
+        return bf.Model(channel, parameters=parameters, statistic=statistic, covariances=covariances)
+
+    by_values = bf.nested_test({"s": 0}, model(True)).statistic
+    assert bf.nested_test(model(False), model(True)).statistic == pytest.approx(by_values, abs=1e-4)
+    for size in (0, 0.1):
+        with pytest.raises(bf.InputError, match="same covariances"):
+            bf.nested_test(model(False, size), model(True))
+    if statistic == "gaussian":
+        with pytest.raises(bf.InputError, match="same statistic and counting"):
+            bf.nested_test(model(False, counting="observed"), model(True))
+
+
 def test_ranking(slope, slope_trace):
     models = {"flat": held_at(0), "slope": slope, "steep": held_at(1.5)}
     table = bf.rank_models(models, traces={"slope": slope_trace})

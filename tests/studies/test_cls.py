@@ -193,3 +193,33 @@ def test_a_peak_of_unknown_position_is_scanned_for_in_toys_unless_it_is_strong()
     assert Hints.of(weak, weak.best.x).scan and not Hints.of(strong, strong.best.x).scan
     assert Hints.of(strong, strong.best.x * [0, 1]).scan
     assert "'m' cannot be measured" in bf.upper_limit(bump(15), "s", progress=False).notes[0]
+
+
+@pytest.mark.parametrize(("bound", "last"), [(2, 0.651), (3.2, np.inf), (5, np.pi + 0.651)])
+def test_a_cls_that_comes_back_has_its_last_crossing_and_a_note(bound, last):
+    channel = bf.Channel(
+        data=bf.Binned([100]),
+        bins={"x": [0, 1]},
+        samples={"s": bf.Template(exact([100]), scale="1 - 0.5 * sin(a)**2")},
+    )
+    model = bf.Model(channel, parameters={"a": bf.Parameter(0.1, bounds=(0, bound))}, statistic="poisson")
+    limit = bf.upper_limit(model, "a", progress=False)
+    assert limit.observed == pytest.approx(last, abs=2e-3)
+    assert any("several pieces" in note and "0.65" in note for note in limit.notes) == (bound > 2)
+    assert not any("Widen" in note for note in limit.notes)
+
+
+def test_a_poor_fit_is_remarked_on():
+    model = experiment([100, 300, 20], [1, 0, 5], [100, 100, 100])
+    for result in (
+        bf.upper_limit(model, "s", progress=False),
+        bf.cls(model, {"s": 1}),
+        bf.breakdown(model, "s"),
+    ):
+        assert any("describes the data poorly" in note for note in result.notes)
+
+
+def test_the_credible_limit_leaves_negative_signals_out():
+    model = large_counts(-0.5, (-50, 50))
+    trace = bf.sample(model, chains=4, cores=1, seed=1, progressbar=False)
+    assert bf.upper_limit(model, "s", trace=trace).credible == pytest.approx(gaussian_limit(-0.5), abs=0.2)

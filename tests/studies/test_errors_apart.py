@@ -152,3 +152,15 @@ def test_the_ranking_of_atlas_region_c_is_cabinetrys(sbottom):
     assert found == pytest.approx(np.array(list(from_cabinetry.values())), abs=0.01 * table.attrs["error"])
     parts = bf.breakdown(model, "mu_SIG")["error"]
     assert parts["simulation"] > 0.1 and not any(label.startswith("staterror") for label in parts.index)
+
+
+@pytest.mark.parametrize("call", [bf.impacts, bf.breakdown])
+def test_a_minimum_on_a_kink_makes_the_table_invalid(call):
+    samples = {
+        "signal": bf.Template(exact([10_000, 0]), scale="mu * (1 + 0.3 * k)"),
+        "control": bf.Template(exact([50, 100]), scale="1 + where(k > 0, 0.1 * k, -0.05 * k)"),
+    }
+    channel = bf.Channel(data=bf.Binned([10_050, 90]), bins={"x": [0, 1, 2]}, samples=samples)
+    parameters = {"mu": bf.Parameter(1, bounds=(0, 50)), "k": bf.Parameter(0.3, constraint=(0, 1))}
+    table = call(bf.Model(channel, parameters=parameters, statistic="poisson"), "mu")
+    assert not table.attrs["valid"] and "look for a kink" in table.notes[0]
