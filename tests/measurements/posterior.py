@@ -1,7 +1,5 @@
 """The whole posterior and its evidence against quadrature, and the calibration of credible regions."""
 
-import warnings
-
 import numpy as np
 from scipy import stats
 
@@ -21,7 +19,7 @@ def quantiles(_checkpoint):
             [(exact.largest_error(trace), bf.verdict(trace).good) for trace in traces]
         )
         print(
-            f"{name}: the largest error of a quantile is typically {np.median(errors):.3f}, at most {errors.max():.3f}; "
+            f"{name}: a quantile's largest error is typically {np.median(errors):.3f}, at most {errors.max():.3f}; "
             f"{(errors <= 0.04).sum()} of {len(errors)} within 0.04; {good.sum():.0f} good verdicts, "
             f"{good[errors > 0.04].sum():.0f} of them for a miss",
             flush=True,
@@ -59,34 +57,45 @@ def _covered(toys, column, truth):
     return percent([any(lower <= truth <= upper for lower, upper in own) for own in toys[column]])
 
 
+def _coverage(title, example, checkpoint, *, sample, **options):
+    arguments = {"toys": 1000, "cl": (0.6827, 0.95), "sample": sample, "seed": SEED, "checkpoint": checkpoint}
+    study = bf.calibrate(example.model(**options), values=example.truth, **arguments)
+    toys = study.toys[study.toys["valid"]]
+    print(f"Example 2, {title}: {study.failed} failed")
+    for name, truth in example.truth.items():
+        kinds = {"profile": "", "credible": "credible_"} if sample else {"profile": ""}
+        covered = [
+            f"{kind} {_covered(toys, f'{name}_{prefix}segments', truth)} and "
+            f"{_covered(toys, f'{name}_{prefix}segments_95', truth)}"
+            for kind, prefix in kinds.items()
+        ]
+        spread = toys[f"{name}_estimate"].std()
+        print(
+            f"  {name}: bias {study.bias[name]:+.3f}, spread {spread:.3f}; {'; '.join(covered)}", flush=True
+        )
+
+
 def example2(checkpoint):
-    """The coverage of whole sets of both kinds, and what the simulation's size and the statistic do to it."""
-    settings = {
-        "as in the paper": ({}, {}),
-        "with marginal=True": ({}, {"marginal": True}),
-        "with ten times the simulation": ({"n_simulated": 200_000}, {}),
-    }
-    for name, (sizes, options) in settings.items():
-        example = bf.examples.example2(seed=SEED, **sizes)
-        arguments = {
-            "toys": 1000,
-            "cl": (0.6827, 0.95),
-            "sample": True,
-            "seed": SEED,
-            "checkpoint": checkpoint,
-        }
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            study = bf.calibrate(example.model(**options), values=example.truth, **arguments)
-        toys = study.toys[study.toys["valid"]]
-        print(f"Example 2, {name}: {study.failed} failed")
-        for key, truth in example.truth.items():
-            columns = [f"{key}_{kind}segments{level}" for kind in ("", "credible_") for level in ("", "_95")]
-            print(
-                f"  {key}: bias {study.bias[key]:+.3f}, spread {toys[f'{key}_estimate'].std():.3f}; profile and "
-                f"credible at 68.3% and 95%: {', '.join(_covered(toys, column, truth) for column in columns)}",
-                flush=True,
-            )
+    """The coverage of whole sets of both kinds, at 68.3% and 95%."""
+    _coverage("as in the paper", bf.examples.example2(seed=SEED), checkpoint, sample=True)
 
 
-STUDIES = {"quantiles": quantiles, "evidence": evidences, "ranks": ranks, "example2": example2}
+def example2_causes(checkpoint):
+    """What the statistic and the simulation's size do to the profile's coverage."""
+    _coverage("all-bins", bf.examples.example2(seed=SEED), checkpoint, sample=False, statistic="all-bins")
+    _coverage("marginal=True", bf.examples.example2(seed=SEED), checkpoint, sample=False, marginal=True)
+    _coverage(
+        "five times the simulation",
+        bf.examples.example2(seed=SEED, n_simulated=100_000),
+        checkpoint,
+        sample=False,
+    )
+
+
+STUDIES = {
+    "quantiles": quantiles,
+    "evidence": evidences,
+    "ranks": ranks,
+    "example2": example2,
+    "example2-causes": example2_causes,
+}
