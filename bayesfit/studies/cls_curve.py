@@ -20,6 +20,7 @@ from bayesfit.studies.ratio import DataProfile, Ratios
 _SIGMAS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
 _DEPTH = 25.0
 """No band comes back to the level in a valley of the Asimov profile that lies higher than this."""
+_NO_RISE = 1e-6
 _MOST_STEPS = 100
 _ONE_SCALE = 10.0
 _CLEAR = 2.0
@@ -65,8 +66,10 @@ class Asymptotic:
         q_asimov = self._asimov.rise(value)
         if math.inf in (q, q_asimov):  # the value predicts less than nothing
             return Tested(np.zeros(6), np.zeros(6), 0.0, 1.0)
-        if q_asimov == 0:
+        if max(q, q_asimov) < _NO_RISE:
             return AT_ZERO
+        # A value may look just like no signal and still be at odds with the data. CLs then tends to exp(−q/2).
+        q_asimov = max(q_asimov, _NO_RISE)
         shift = math.sqrt(q_asimov)
         # How many standard deviations the data lie below the background, and the same for each band.
         deficit = math.sqrt(q) - shift if q <= q_asimov else (q - q_asimov) / (2 * shift)

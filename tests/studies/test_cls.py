@@ -223,3 +223,12 @@ def test_the_credible_limit_leaves_negative_signals_out():
     model = large_counts(-0.5, (-50, 50))
     trace = bf.sample(model, chains=4, cores=1, seed=1, progressbar=False)
     assert bf.upper_limit(model, "s", trace=trace).credible == pytest.approx(gaussian_limit(-0.5), abs=0.2)
+
+
+def test_a_value_that_looks_like_no_signal_is_excluded_by_data_that_do_not():
+    samples = {"s": bf.Template(exact([100]), scale="1 + a * (2 - a)")}
+    channel = bf.Channel(data=bf.Binned([130]), bins={"x": [0, 1]}, samples=samples)
+    model = bf.Model(channel, parameters={"a": bf.Parameter(0.1, bounds=(0, 2))}, statistic="poisson")
+    at_two, beside = (bf.cls(model, {"a": a}).observed for a in (2, 1.9999))
+    assert at_two == pytest.approx(stats.poisson.pmf(130, 100) / stats.poisson.pmf(130, 130), rel=1e-3)
+    assert at_two == pytest.approx(beside, rel=0.02)
