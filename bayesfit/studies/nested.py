@@ -250,11 +250,10 @@ def nested_test(
             rows = study.run(work, range(toys), "Toys", _drawn_at(narrow.landscape))
             rises = np.array([row["rise"] for row in rows if not row["failure"]])
             ensemble, failures = Ensemble(rises), [row["failure"] for row in rows]
-    notes = for_user(wider, faults + rates.failure_notes(failures, toys)) + study.notes()
+    notes = for_user(wider, faults + remarks + rates.failure_notes(failures, toys)) + study.notes()
     notes += [
         f"{doubt} Quote the p-value from the {'sum' if ensemble.exact else 'toys'}." for doubt in doubts
     ]
-    notes += remarks
     found, error = ensemble.p_value(rise)
     if not reaches(ensemble.statistics, rise).any():
         found = error if ensemble.exact else found
