@@ -14,7 +14,8 @@ from bayesfit.optimize.structure import expectations, linearised
 DEPTH = 12.0
 """How far above the lowest minimum others are kept, unless a caller asks for more."""
 FEWEST_DIPS = 4
-_MOST_PASSES = 4
+_MOST_ROUNDS = 20
+_GAIN = 0.01
 _HIDDEN = 0.5
 """A parameter that moves the prediction by fewer standard deviations than this may be hidden by another."""
 _STRAIGHT = 1.0
@@ -23,8 +24,8 @@ _OTHER_SCALES = (1 / 30, 1 / 5, 100, 10)
 """Each parameter is also scanned with each other one at these multiples of its start."""
 _CLOSE = 2.0
 """In such a scan, dips within this of the lowest are followed too."""
-_ALL_PAIRS = 4
-"""Among more nonlinear parameters than this, that is done only for those whose scan has several dips."""
+_MOST_PAIRED = 6
+"""Among more nonlinear parameters, that is done for so many with the most dips, and twice as many others."""
 
 
 @np.errstate(all="ignore")
@@ -77,11 +78,11 @@ def _other_scales(problem: Problem, index: int) -> list[float]:
 
 def scanned_minima(
     problem: Problem, found: list[Point], metric: Floats, indices: Ints, depth: float
-) -> tuple[list[Point], list[Line]]:
-    """The minima that scans lead to, and the last scan of each parameter."""
+) -> tuple[list[Point], list[Line], bool]:
+    """The minima that scans lead to, the last scan of each parameter, and whether the gains came to an end."""
     structure, minima, lines = problem.structure, list[Point](), dict[int, Line]()
     if structure is None or not len(indices):
-        return [], []
+        return [], [], True
 
     def scan_from(x: Floats, indices: Ints, held: int | None = None) -> None:
         base = Point(x, float(problem.values(x[None], problem.guide)[0]))
@@ -103,17 +104,23 @@ def scanned_minima(
         start = most_credible(problem, found)[0].x.copy()
         start[loose] = problem.start[loose]
         scan_from(start, loose)
-        wiggly = [j for j in loose if len(loose) <= _ALL_PAIRS or len(dips_of(lines[j].values)) > 1]
+        dips = {j: len(dips_of(lines[j].values)) for j in loose.tolist()}
+        ranked = sorted(dips, key=dips.__getitem__)
+        wiggly = [j for j in ranked[-_MOST_PAIRED:] if len(loose) <= _MOST_PAIRED or dips[j] > 2]
         best = most_credible(problem, found + minima)[0]
-        for k in loose.tolist():
+        for k in ranked[: 2 * _MOST_PAIRED] if wiggly else ():
             for value in _other_scales(problem, k):
                 rescaled = best.x.copy()
                 rescaled[k] = value
                 scan_from(rescaled, np.array([j for j in wiggly if j != k], dtype=np.int64), k)
     base = most_credible(problem, found + minima)[0]
-    for _ in range(_MOST_PASSES if len(indices) > 1 else 1):
-        scan_from(base.x, indices)
-        before, base = base, most_credible(problem, [base, *minima])[0]
-        if not base.value < before.value - 1:
+    # Each scan starts from the best point so far, until none of them in a row has led to a lower one.
+    in_vain = 0
+    for turn in range(_MOST_ROUNDS * len(indices)):
+        known = len(minima)
+        scan_from(base.x, indices[[turn % len(indices)]])
+        before, base = base, most_credible(problem, [base, *minima[known:]])[0]
+        in_vain = 1 if base.value < before.value - _GAIN else in_vain + 1
+        if in_vain == len(indices):
             break
-    return minima, list(lines.values())
+    return minima, list(lines.values()), in_vain == len(indices)

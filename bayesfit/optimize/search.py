@@ -191,7 +191,7 @@ def search(problem: Problem, hints: list[Floats] | None = None, *, depth: float 
     if not problem.many:
         dips = _axis_dips(focused, lowest(found).x, [j for j in problem.free if j not in scanned])
         found += [focused.descend(x, metric, COARSE, problem.guide) for x in dips]
-    elsewhere, lines = scanned_minima(problem, found, metric, scanned, depth)
+    elsewhere, lines, ended = scanned_minima(problem, found, metric, scanned, depth)
     found += elsewhere
     if problem.many:
         found += flipped(problem, most_credible(problem, found)[0], metric, COARSE / 10)
@@ -212,8 +212,10 @@ def search(problem: Problem, hints: list[Floats] | None = None, *, depth: float 
         )
     blind = distinct(problem, blind, metric, not problem.rough, np.inf) if blind else []
     fallback = blind[:1] or [problem.at(first.x)]
+    landscape = _settled(problem, minima or fallback, metric)
     return replace(
-        _settled(problem, minima or fallback, metric),
+        landscape,
+        converged=landscape.converged and ended,
         blind=blind,
         only_blind=bool(blind) and not minima,
         lines=lines,
@@ -264,7 +266,7 @@ def search_near(problem: Problem, known: list[Floats], metric: Floats, *, scan: 
     if not problem.many:
         restarts = problem.focused(starts[0], metric).spread(rng, min(1 + 2 * n, 6))
         found += [problem.descend(start, metric, tolerance, problem.guide) for start in restarts]
-    elsewhere, _ = scanned_minima(problem, found, metric, scanned, _DEPTH_IN_TOYS)
+    elsewhere, *_ = scanned_minima(problem, found, metric, scanned, _DEPTH_IN_TOYS)
     if elsewhere and lowest(elsewhere).value < lowest(found).value - COARSE:
         elsewhere.append(refined(problem, lowest(elsewhere).x)[0])
     found += elsewhere

@@ -141,3 +141,15 @@ def test_a_fit_of_asimov_data_is_marked_as_expected(slope, tmp_path):
             True,
             False,
         )
+
+
+@pytest.mark.parametrize("count", [12, 30])
+def test_every_one_of_many_signs_is_resolved(count):
+    """One bin measures each parameter's square precisely, and another its sign weakly."""
+    truth, bins = np.random.default_rng(0).choice([-1.0, 1.0], count), np.eye(2 * count)
+    shapes = {f"square{k}": (400 * bins[k], f"v{k}**2") for k in range(count)}
+    shapes |= {f"sign{k}": (bins[count + k], f"90 + 8 * v{k}") for k in range(count)}
+    parameters = {f"v{k}": bf.Parameter(1, bounds=(-3, 3)) for k in range(count)}
+    model = templates([*[410] * count, *(100 + 8 * truth)], parameters, b=([10] * 2 * count, "1"), **shapes)
+    best = bf.fit(model, intervals=False)
+    assert (best.valid, list(best.values.values())) == (True, pytest.approx(truth, abs=1e-3))
