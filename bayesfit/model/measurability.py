@@ -11,7 +11,7 @@ from bayesfit.native import Floats
 from bayesfit.parameters.space import Space
 
 _NEGLIGIBLE = 1e-7
-_SHARES_OF_THE_BOX = (0.0, 0.01, 0.1, 0.1, 0.3, 0.5, 0.9, 0.9)
+_SHARES_OF_THE_BOX = (0.0, 0.01, 0.1, 0.1, 0.3, 0.5, 0.9, 0.9, 1e-4, 1e-7, 1e-10, 1e-15, 1e-20, 1e-30)
 _STEPS = 4
 
 
@@ -83,7 +83,8 @@ def _responses(channel: BuiltChannel, point: Floats, stepped: Sequence[int]) -> 
 def _probes(
     channels: Sequence[BuiltChannel], space: Space, stepped: Sequence[int], rng: np.random.Generator
 ) -> Iterator[Floats]:
-    """Points across the box; then, since that may be far too large, a walk in steps of a standard deviation."""
+    """Points across the box; then, since that may be far too large, ever nearer to the start, and on a walk from
+    there in steps of a standard deviation."""
     for share in _SHARES_OF_THE_BOX:
         box = space.shrunk(share)
         yield box.low + (box.high / 2 - box.low / 2) * rng.random(len(box.low)) * 2
@@ -95,7 +96,7 @@ def _probes(
             continue
         slopes = np.abs(np.hstack(responses)).max(axis=1)
         inwards = np.where(space.high - point >= point - space.low, 1, -1)
-        steps = np.divide(rng.uniform(0.3, 1, len(point)), slopes, out=np.zeros(len(point)), where=slopes > 0)
+        steps = np.divide(rng.uniform(0.3, 1, len(point)), slopes, out=0.01 * np.abs(point), where=slopes > 0)
         point = np.clip(point + inwards * steps, (point + space.low) / 2, (point + space.high) / 2)
         yield point
 

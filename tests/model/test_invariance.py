@@ -219,3 +219,11 @@ def test_what_can_be_measured_depends_on_neither_units_nor_bounds(unit, high):
     parameters = dict.fromkeys(("height", "rate"), bf.Parameter(0, bounds=(0, high)))
     model = bf.Model(channel, parameters=parameters, statistic="poisson")
     assert (model.ndof, model.notes) == (8, [])
+
+
+@pytest.mark.parametrize("high", [10, 1e5, 1e100])
+def test_a_start_on_a_peak_hides_no_parameter(high):
+    sample = bf.Template(bf.Binned([1, 2], 0), scale="10 + 90 * exp(-0.5 * ((m - 1) / 0.1)**2)")
+    channel = bf.Channel(data=bf.Binned([100, 200]), bins={"x": range(3)}, samples={"s": sample})
+    model = bf.Model(channel, parameters={"m": bf.Parameter(1, bounds=(1e-3, high))}, statistic="poisson")
+    assert (model.ndof, model.notes) == (1, [])
