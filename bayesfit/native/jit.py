@@ -16,6 +16,7 @@ from bayesfit.native import store
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_FUNCTION_OPTIONS = _OPTIONS | {"no_cfunc_wrapper": True}
 
 
 class _Cache(caching.FunctionCache):
@@ -54,12 +55,12 @@ def _cached(target: Any, function: Callable[..., Any]) -> Any:
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function on first use. It releases the GIL."""
-    return _cached(numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function), function)
+    return _cached(numba.njit(nogil=True, **_FUNCTION_OPTIONS)(function), function)
 
 
 def inner(function: Callable[..., Any]) -> Any:
     """For a function that only compiled code calls. It compiles sooner, and is stored only as part of its callers."""
-    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return register_jitable(**_FUNCTION_OPTIONS)(function)
 
 
 class EntryPoint:
