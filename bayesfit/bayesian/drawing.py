@@ -22,9 +22,9 @@ from bayesfit.native import Floats, Routine
 
 _LEFT_TO_JUMPS = 0.01
 """The lightest modes, up to this share together, cost the chain no evaluations: jumps alone reach them."""
-_MINOR, _SHALLOW = 0.05, 3
-"""Where jumps suffice, they also get all modes this light against the heaviest. And since they cross a rugged
-posterior faster than long trajectories do, those end at this depth."""
+_MINOR, _MOST_WARPED, _SHALLOW = 0.05, 8, 3
+"""Where jumps suffice, they also get all modes this light against the heaviest, or beyond this number. And since
+they cross a rugged posterior faster than long trajectories do, those end at this depth."""
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,10 @@ class Run:
 def _heaviest(survey: Survey) -> Mixture:
     shares = survey.modes.shares
     kept = np.cumsum(shares[::-1])[::-1] > _LEFT_TO_JUMPS
-    if survey.jumps_suffice:
-        kept &= shares > _MINOR * shares[0]
+    if (
+        survey.jumps_suffice or not survey.complete
+    ):  # the latter run is bad anyway, and should not also be slow
+        kept &= (shares > _MINOR * shares[0]) & (np.arange(len(shares)) < _MOST_WARPED)
     return Mixture.of([part for part, keep in zip(survey.modes.parts(), kept, strict=True) if keep])
 
 
@@ -78,7 +80,7 @@ def draw(
 ) -> Run:
     """NUTS on all modes at once. Ctrl-C ends it with the draws so far, and is raised if there are none."""
     modes, size = _heaviest(survey), len(density.priors)
-    if survey.rugged and survey.jumps_suffice and not settings.max_treedepth:
+    if survey.rugged and (survey.jumps_suffice or not survey.complete) and not settings.max_treedepth:
         settings = replace(settings, max_treedepth=_SHALLOW)
     cost = warped(density, modes)
     first = starts(cost, size, chains, rng)

@@ -12,7 +12,7 @@ _OVERLAP = 0.2
 """A component belongs to the mode of heavier ones that account for this much of the density under it."""
 _BETWEEN = 0.25
 """A point lies between two parts if each accounts for this much of the density there."""
-_VALLEY, _STEP = 1.2, 2.0
+_VALLEY, _STEP = 1.2, 1.0
 """Two parts are one mode if, somewhere between them, the log density is less than the first below the lower top,
 and in the user's parameters less than the second below the higher one, which keeps a peak apart from its plateau."""
 

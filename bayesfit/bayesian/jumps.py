@@ -28,7 +28,7 @@ _LISTED = 0.005
 """The least share for which a mode is listed."""
 _OFF = 0.03
 """The error of a share that makes a run bad."""
-_FEW_STRAYS = 0.01
+_FEW_STRAYS = _UNRESOLVED = 0.01
 _NEGLIGIBLE = 15.0
 """An offer whose log weight is this far below the typical one is never taken."""
 
@@ -110,6 +110,21 @@ def _share_and_error(memberships: Floats) -> tuple[Floats, Floats]:
     return memberships.mean(axis=(1, 2)), memberships.std(axis=(1, 2)) / np.sqrt(sizes)
 
 
+def _spike_faults(density: Density, x: Floats) -> list[str]:
+    """Where a prior has mass closer to a bound than numbers can tell, and the data do not rule that bound out."""
+    faults = []
+    for prior, draws in zip(density.priors, x.T, strict=True):
+        for end, gap, power, _ in prior.spikes:
+            gaps, reach = np.abs(draws - end), math.sqrt(gap * max(abs(end), 1e-30))
+            lost = np.mean((gaps > gap) & (gaps < reach)) / math.expm1(power * math.log(reach / gap))
+            if max(lost, np.mean(gaps <= gap)) > _UNRESOLVED:
+                faults.append(
+                    f"The prior of {prior.name!r} puts part of the posterior within {gap:.0e} of {end:g}, where it "
+                    "cannot be sampled. Use a prior that rises less steeply there, or a bound that stays clear of it."
+                )
+    return faults
+
+
 def modes_and_faults(
     density: Density, survey: Survey, jumped: Jumped, *, only_by_jumps: bool
 ) -> tuple[list[dict[str, Any]], list[str]]:
@@ -156,6 +171,7 @@ def modes_and_faults(
         )
 
     x, names, modes = bounded(points, density.priors.bounds), density.built.free, list[dict[str, Any]]()
+    faults += _spike_faults(density, x)
     plain, nearest = heights - density.log_jacobian(points), memberships[:-1].argmax(axis=0)
     for m in np.argsort(-shares[:-1]):
         if (own := nearest == m).any() and (shares[m] >= _LISTED or not modes):

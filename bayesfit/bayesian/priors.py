@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, special, stats
@@ -17,6 +17,7 @@ from bayesfit.native import Floats, Ints
 _CELL_NODES, _CELL_WEIGHTS = np.polynomial.legendre.leggauss(4)
 _CELLS_PER_PIECE = 16
 _PROPOSALS = 20_000
+_RESOLVED, _SMALLEST = 1e-10, 1e-200
 _UNREACHED = 7.0
 """A bound this many standard deviations away takes nothing from a Gaussian."""
 
@@ -76,6 +77,18 @@ def _normal_quantiles(shares: Floats, low: Any, high: Any) -> Floats:
     return np.clip(np.where(mirrored, -1, 1) * special.ndtri_exp(np.minimum(below, 0)), low, high)
 
 
+class Spike(NamedTuple):
+    """The part of a density within `gap` of a bound, which floating point cannot resolve.
+
+    The mass within a distance of that bound grows as its `power`.
+    """
+
+    end: float
+    gap: float
+    power: float
+    log_mass: float
+
+
 @dataclass(frozen=True, eq=False)
 class Prior:
     """The prior of one free parameter, apart from a constraint that it shares with others."""
@@ -100,6 +113,18 @@ class Prior:
         return self.log_distribution(x) + (self.constraint.log_density(x) if self.constraint else 0)
 
     @cached_property
+    def spikes(self) -> list[Spike]:
+        """Where the density rises without limit towards a bound, as a power of the distance."""
+        found = []
+        for end, inwards in ((self.low, 1), (self.high, -1)):
+            if self.table and math.isfinite(end):
+                gap = max(_RESOLVED * abs(end), _SMALLEST)
+                near, far = self.log_density(end + inwards * gap * np.array([1, math.e])).tolist()
+                if 0 < (power := 1 + far - near) < 0.9:
+                    found.append(Spike(end, gap, power, near + math.log(gap / power)))
+        return found
+
+    @cached_property
     def _cells(self) -> tuple[Floats, Floats]:
         """Edges of cells that are fine enough for the table and the constraint, and each cell's log mass."""
         assert self.table
@@ -114,7 +139,12 @@ class Prior:
             terms = self.log_density(edges[:-1, None] + half * (1 + _CELL_NODES)) + np.log(
                 half * _CELL_WEIGHTS
             )
-        return edges, special.logsumexp(np.where(terms < np.inf, terms, -np.inf), axis=1)
+        masses = special.logsumexp(np.where(terms < np.inf, terms, -np.inf), axis=1)
+        for end, gap, _, log_mass in self.spikes:
+            inside = np.flatnonzero(np.abs(edges[:-1] + half[:, 0] - end) < gap)
+            masses[inside] = -np.inf
+            masses[0 if end == self.low else -1] = log_mass
+        return edges, masses
 
     @cached_property
     def log_mass(self) -> float:

@@ -33,6 +33,10 @@ _MOST_AXES = 12
 _FEW_LINEAR = 4
 _FAILURES = 5
 """Descents that may find nothing new before the hunt for peaks ends."""
+_PATIENCE = 4
+"""With several peaks, the same for each peak known, from random starts."""
+_LATEST, _STILL_HEAVY = 16, 0.02
+"""At the limit of peaks, more are taken to be missing if the latest so many hold this share."""
 _LIGHTEST = 2e-4
 """The least share for which a component is kept."""
 _UNCOVERED = 3e-3
@@ -158,7 +162,7 @@ class _Surveyor:
         self.peaks: list[Gaussian] = []
         self.log_masses: list[float] = []
         self.blind: list[Gaussian] = []
-        self._tried = np.empty(0, bool)
+        self._rng, self._tried = rng, np.empty(0, bool)
 
         prior = unbounded(density.priors.draw(np.random.default_rng(0), 400), density.priors.bounds)
         lower, self._centres, upper = np.quantile(prior, special.ndtr([-1.5, 0, 1.5]), axis=0)
@@ -266,6 +270,34 @@ class _Surveyor:
                 distances, failures = np.where(distances < 2 * distances[row], 0, distances), failures + 1
         return self.peaks[known:]
 
+    def exhaust(self, scouts: Mixture) -> None:
+        """Climb from random points until so many in a row found nothing new that hardly a peak can be left.
+
+        Ambiguities multiply, so half of the starts take each coordinate from one of two known peaks.
+        """
+        rng, failures = self._rng, 0
+        while failures < _PATIENCE * (len(self.peaks) + 2) and len(self.peaks) < MOST_PEAKS:
+            first, second = (self.peaks[k] for k in rng.choice(len(self.peaks), 2, replace=False))
+            other = second.mean if failures % 2 else scouts.draw(rng, 1)[0]
+            start = first.mean.copy()
+            start[self.axes] = np.where(
+                rng.random(len(self.axes)) < 0.5, first.mean[self.axes], other[self.axes]
+            )
+            failures = 0 if self.climb(start, first.covariance) else failures + 1
+
+    def is_complete(self, mixture: Mixture) -> bool:
+        """False if the hunt ended at its limit while it still found heavy peaks that no wide component covers."""
+        if len(self.peaks) < MOST_PEAKS:
+            return True
+        latest = self.peaks[-_LATEST:]
+        under = normalised(mixture.terms(np.array([peak.mean for peak in latest])))
+        wide = np.array(
+            [[part.log_peak < peak.log_peak - 2 for peak in latest] for part in mixture.components]
+        )
+        isolated = (under * wide).sum(axis=0) < 0.02
+        total = max(self.pool.log_mass, float(log_sum(np.array(self.log_masses))))
+        return float(np.exp(np.array(self.log_masses[-_LATEST:]) - total) @ isolated) < _STILL_HEAVY
+
     def uncovered_share(self, mixture: Mixture) -> float:
         outside = _distances(mixture.components, self.axes, self.pool.points).min(axis=0) > 1
         self.pool.forget(self.artefacts)
@@ -304,7 +336,11 @@ def survey(density: Density, landscape: Landscape, rng: np.random.Generator) -> 
     if scouts:
         pool.add(scouts, _SCOUTS)
         surveyor.uncovered_share(mixture)
-    if surveyor.hunt(pool.heights):
+    known = len(surveyor.peaks)
+    surveyor.hunt(pool.heights)
+    if scouts and len(surveyor.peaks) > 1:
+        surveyor.exhaust(scouts)
+    if len(surveyor.peaks) > known:
         mixture = surveyor.laplace()
         pool.add(_defensive(_evenly(mixture), surveyor.scouts(surveyor.peaks[-1])), _PER_ROUND)
 
@@ -322,10 +358,16 @@ def survey(density: Density, landscape: Landscape, rng: np.random.Generator) -> 
         shares = np.exp(np.minimum(np.array(surveyor.log_masses[known:]) - pool.log_mass, 0))
         mixture = Mixture.of(mixture.parts() + list(zip(new, np.maximum(shares, _LIGHTEST), strict=True)))
 
-    crowded = len(surveyor.peaks) >= MOST_PEAKS and surveyor.log_masses[-1] > pool.log_mass + math.log(
-        _UNCOVERED
-    )
     efficiency = surveyor.efficiency(_defensive(mixture, scouts))
     stepped = not set(density.built.stepped).isdisjoint(density.built.free)
     modes = grouped(mixture, pool.points, pool.heights, pool.heights - density.log_jacobian(pool.points), rng)
-    return Survey(mixture, modes, scouts, surveyor.axes, surveyor.artefacts, not crowded, efficiency, stepped)
+    return Survey(
+        mixture,
+        modes,
+        scouts,
+        surveyor.axes,
+        surveyor.artefacts,
+        surveyor.is_complete(mixture),
+        efficiency,
+        stepped,
+    )

@@ -51,6 +51,8 @@ class IntervalTable(NotedFrame):
         error = resolution(row["estimate"], row["minos_lower"], row["minos_upper"])
         error = error or resolution(row["posterior_median"], row["credible_lower"], row["credible_upper"])
         rows = [[name, *_cells(row.iloc[:6], error), f"{row['r_hat']:.3f}", f"{row['ess_bulk']:.0f}"]]
+        if math.isnan(row["minos_lower"]):  # the posterior's width says nothing of the estimate's digits
+            rows[0][1] = f"{row['estimate']:.4g}"
         others = [
             [piece for piece in pieces if tuple(piece) != (row[f"{kind}_lower"], row[f"{kind}_upper"])]
             for kind, pieces in self.attrs.get("segments", {}).get(name, {}).items()

@@ -160,3 +160,33 @@ def test_blind_draws_give_a_bad_verdict_and_the_marginal_term_mends_that():
     assert not any(
         "blind" in n for n in bf.verdict(bf.sample(narrow_width(**thin, marginal=True), **QUICK)).notes
     )
+
+
+def counts_with(scale, counts, parameters):
+    size = len(counts)
+    per_bin = {"x": np.arange(size) + 0.5, "k": np.arange(size)}
+    sample = bf.Template(bf.Binned(np.ones(size), 0), scale=scale, per_bin=per_bin)
+    channel = bf.Channel(data=bf.Binned(counts), bins={"x": np.arange(size + 1)}, samples={"s": sample})
+    return bf.Model(channel, parameters=parameters, statistic="poisson")
+
+
+def signs(count):
+    return counts_with("1 + 99 * a[k]**2", [100] * count, {"a": bf.Parameter([0.5] * count, bounds=(-2, 2))})
+
+
+def test_ambiguities_that_multiply_are_all_found_or_the_verdict_is_bad():
+    trace = bf.sample(signs(5), **QUICK)
+    assert (bf.verdict(trace).good, len(bf.verdict(trace).modes)) == (True, 32)
+    assert (trace.posterior["a"] > 0).mean(["chain", "draw"]).to_numpy() == pytest.approx(0.5, abs=0.03)
+    with pytest.warns(RuntimeWarning, match="over 64 peaks"):
+        assert not bf.verdict(bf.sample(signs(7), draws=100, chains=1, **QUICK)).good
+
+
+def test_a_prior_with_mass_beyond_floating_point_is_normalised_and_judged():
+    parameters = {"a": bf.Parameter(1, prior="Gamma(0.001, 0.001)")}
+    with pytest.warns(RuntimeWarning, match="cannot be sampled"):
+        assert not bf.verdict(bf.sample(counts_with("2 + a", [7], parameters), **QUICK)).good
+    model, grid = counts_with("2 + a", [60], parameters), np.linspace(10, 150, 1401)
+    exact = np.exp([-model.cost({"a": a}) / 2 for a in grid]) @ stats.gamma.pdf(grid, 0.001, scale=1000) * 0.1
+    found = bf.evidence(model, seed=1)
+    assert (found.valid, found.log) == (True, pytest.approx(np.log(exact), abs=0.02))
