@@ -167,7 +167,7 @@ def modes_and_faults(
         )
     if not survey.complete:
         faults.append(
-            f"The posterior has over {MOST_PEAKS} peaks, and some may be missing. Narrow the bounds."
+            f"The posterior has {MOST_PEAKS} peaks or more, and some may be missing. Narrow the bounds."
         )
 
     x, names, modes = bounded(points, density.priors.bounds), density.built.free, list[dict[str, Any]]()

@@ -178,7 +178,7 @@ def test_ambiguities_that_multiply_are_all_found_or_the_verdict_is_bad():
     trace = bf.sample(signs(5), **QUICK)
     assert (bf.verdict(trace).good, len(bf.verdict(trace).modes)) == (True, 32)
     assert (trace.posterior["a"] > 0).mean(["chain", "draw"]).to_numpy() == pytest.approx(0.5, abs=0.03)
-    with pytest.warns(RuntimeWarning, match="over 64 peaks"):
+    with pytest.warns(RuntimeWarning, match="64 peaks or more"):
         assert not bf.verdict(bf.sample(signs(7), draws=100, chains=1, **QUICK)).good
 
 

@@ -57,9 +57,9 @@ def _covered(toys, column, truth):
     return percent([any(lower <= truth <= upper for lower, upper in own) for own in toys[column]])
 
 
-def _coverage(title, example, checkpoint, *, sample, **options):
+def _coverage(title, example, model, checkpoint, *, sample):
     arguments = {"toys": 1000, "cl": (0.6827, 0.95), "sample": sample, "seed": SEED, "checkpoint": checkpoint}
-    study = bf.calibrate(example.model(**options), values=example.truth, **arguments)
+    study = bf.calibrate(model, values=example.truth, **arguments)
     toys = study.toys[study.toys["valid"]]
     print(f"Example 2, {title}: {study.failed} failed")
     for name, truth in example.truth.items():
@@ -77,19 +77,22 @@ def _coverage(title, example, checkpoint, *, sample, **options):
 
 def example2(checkpoint):
     """The coverage of whole sets of both kinds, at 68.3% and 95%."""
-    _coverage("as in the paper", bf.examples.example2(seed=SEED), checkpoint, sample=True)
+    example = bf.examples.example2(seed=SEED)
+    _coverage("as in the paper", example, example.model(), checkpoint, sample=True)
 
 
 def example2_causes(checkpoint):
-    """What the statistic and the simulation's size do to the profile's coverage."""
-    _coverage("all-bins", bf.examples.example2(seed=SEED), checkpoint, sample=False, statistic="all-bins")
-    _coverage("marginal=True", bf.examples.example2(seed=SEED), checkpoint, sample=False, marginal=True)
-    _coverage(
-        "five times the simulation",
-        bf.examples.example2(seed=SEED, n_simulated=100_000),
-        checkpoint,
-        sample=False,
+    """The profile's coverage without the simulation's error, and without the median's kinks."""
+    example = bf.examples.example2(seed=SEED)
+    exact = example.channel(
+        samples={"s": bf.Simulation(example.simulation, weight=example.weight, exact=True)}
     )
+    models = {
+        "an exact simulation": bf.Model(exact, parameters=example.parameters, statistic="all-bins"),
+        "all-bins": example.model(statistic="all-bins"),
+    }
+    for title, model in models.items():
+        _coverage(title, example, model, checkpoint, sample=False)
 
 
 STUDIES = {
