@@ -68,7 +68,7 @@ def _call(opaque: Opaque, args: list[Any], by_row: list[bool]) -> Floats:
     except Exception as error:
         given = zip(opaque.names, arguments, strict=True)
         numbers = ", ".join(f"{key} = {value:g}" for key, value in given if not np.ndim(value))
-        name += f" at {numbers}" * bool(numbers)
+        name += f" at {numbers}" if numbers else ""
         raise InputError(
             f"The function {name} failed: {type(error).__name__}: {error}. It gets columns as read-only "
             "arrays of any length and parameters as numbers, and must return one number per row."

@@ -14,19 +14,18 @@ from bayesfit.native import Floats
 class MinuitCost(Cost):
     """A model's cost as an iminuit cost function of its free parameters, to add to costs of your own.
 
-        It includes the constraints and carries the bounds as limits. The median statistic has kinks, on which
-        HESSE and MINOS are unreliable; for a sum of costs prefer a model with `statistic="all-bins"`.
+    It includes the constraints and carries the bounds as limits. The median statistic has kinks, on which
+    HESSE and MINOS are unreliable; for a sum of costs prefer a model with `statistic="all-bins"`.
 
-        Examples
-        --------
-        >>> import bayesfit as bf
-        >>> from iminuit import Minuit
-        >>> import numpy as np
-    from iminuit.cost import NormalConstraint
-        >>> model = bf.examples.example1(seed=1).model(statistic="all-bins")
-        >>> minuit = Minuit(bf.MinuitCost(model) + NormalConstraint("a", 1.0, 0.1), a=0.5).migrad()
-        >>> minuit.valid, minuit.ndof
-        (True, 19.0)
+    Examples
+    --------
+    >>> import bayesfit as bf
+    >>> from iminuit import Minuit
+    >>> from iminuit.cost import NormalConstraint
+    >>> model = bf.examples.example1(seed=1).model(statistic="all-bins")
+    >>> minuit = Minuit(bf.MinuitCost(model) + NormalConstraint("a", 1.0, 0.1), a=0.5).migrad()
+    >>> minuit.valid, minuit.ndof
+    (True, 19.0)
     """
 
     __slots__ = ("_built", "_indices")

@@ -99,7 +99,9 @@ def true_distribution(
     ax, edges = style.one_axes(ax), axis.edges
     widths = np.diff(edges) if source.is_response else axis.widths
     line = ax.stairs(centre / widths, edges, baseline=None, color=colour, lw=1.3, zorder=3, gid="centre")
-    entries: list[tuple[Any, str]] = [(line, words + " (no covariance for a band)" * (ends is None))]
+    entries: list[tuple[Any, str]] = [
+        (line, f"{words} (no covariance for a band)" if ends is None else words)
+    ]
     if ends is not None:
         low, high = ends / widths
         band = ax.stairs(high, edges, baseline=low, fill=True, color=colour, alpha=0.3, lw=0, gid="band")
