@@ -84,11 +84,11 @@ def example2(checkpoint):
 def example2_causes(checkpoint):
     """The profile's coverage without the simulation's error, and without the median's kinks."""
     example = bf.examples.example2(seed=SEED)
-    exact = example.channel(
-        samples={"s": bf.Simulation(example.simulation, weight=example.weight, exact=True)}
-    )
+    sample = bf.Simulation(example.simulation, weight=example.weight, scale="n", exact=True)
+    parameters = {**example.parameters, "n": bf.Parameter(0.3, bounds=(0, 10))}
+    exact = bf.Model(example.channel(samples={"s": sample}), parameters=parameters, statistic="poisson")
     models = {
-        "an exact simulation": bf.Model(exact, parameters=example.parameters, statistic="all-bins"),
+        "an exact simulation under poisson": exact,
         "all-bins": example.model(statistic="all-bins"),
     }
     for title, model in models.items():
