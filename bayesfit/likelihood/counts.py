@@ -7,7 +7,7 @@ from scipy import special
 
 from bayesfit.errors import InputError
 from bayesfit.likelihood.channel import BuiltChannel, Observed
-from bayesfit.native import Floats
+from bayesfit.native import Floats, Routine
 from bayesfit.statistics.table import STATISTICS
 
 # A relative variance below this is as good as none, and keeps the gamma functions finite.
@@ -88,15 +88,17 @@ class Expectation:
 
     def discrepancies(self, replicas: Floats) -> Floats:
         """Two rows: the statistic of the data at each draw, and that of the draw's replica."""
-        channel, unit = self.channel, self.channel.data_weights()
+        channel = self.channel
         statistic = STATISTICS[channel.statistic.tested_by or channel.statistic.name]
-        observed = channel.kernel(statistic)
+        # One routine serves all replicas, which take turns in its record's arrays.
+        data = channel.record._replace(variant=statistic.variant)
+        observed, replicated = channel.kernel(statistic), Routine(statistic.kernel.address, data)
+        per_event = channel.n_data / channel.counts.sum() if channel.n_data else 1
+        predictions, events = np.stack([self.sumw, self.sumw2], axis=1), per_event * replicas.sum(axis=1)
         values, slopes = np.empty((2, len(replicas))), np.empty((2, channel.size))
-        for row, replica in enumerate(replicas):
-            prediction = np.array([self.sumw[row], self.sumw2[row]])
-            events = replica.sum() * (channel.n_data / channel.counts.sum() if channel.n_data else 1)
-            other = statistic.bind(replica, replica * unit, events, channel.n_simulated)
-            values[:, row] = observed(prediction, slopes), other(prediction, slopes)
+        for row, (replica, prediction) in enumerate(zip(replicas, predictions, strict=True)):
+            data.counts[:], data.totals[0] = replica, events[row]
+            values[:, row] = observed(prediction, slopes), replicated(prediction, slopes)
         return values
 
 
