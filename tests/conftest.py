@@ -6,6 +6,8 @@ import pytest
 import bayesfit as bf
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# For the workers, which take a core each already.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")

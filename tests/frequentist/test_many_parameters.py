@@ -5,7 +5,6 @@ import pickle
 
 import numpy as np
 import pytest
-from iminuit import Minuit
 from scipy import optimize
 
 import bayesfit as bf
@@ -65,11 +64,11 @@ def test_the_minuit_object_has_the_whole_covariance_and_can_be_used_further(slop
     best = bf.fit(slope[1], intervals=False)
     minuit = pickle.loads(pickle.dumps(best.minuit))
     assert np.array(minuit.errors) ** 2 == pytest.approx(np.diag(best.covariance), rel=1e-3)
-    held = bf.MinuitCost(slope[1])
-    plain = Minuit(held, *minuit.values).fixto("mu", 3000).migrad().hesse()
-    assert np.array(minuit.fixto("mu", 3000).migrad().hesse().errors)[:-1] == pytest.approx(
-        np.array(plain.errors)[:-1], rel=0.02
-    )
+    minuit.fixto("mu", 3000).migrad().hesse()
+    shifts = BACKGROUND * EFFECTS
+    expected = BACKGROUND + np.array(minuit.values)[:-1] @ shifts + 3000 * X
+    precision = shifts * slope[0] / expected**2 @ shifts.T + np.eye(40)
+    assert np.array(minuit.errors)[:-1] == pytest.approx(np.diag(np.linalg.inv(precision)) ** 0.5, rel=0.02)
 
 
 def test_one_sided_variations_end_on_their_best_sides():
