@@ -26,6 +26,15 @@ _WIGGLY = 4
 """With more dips than this along a parameter, restarts alone would not find the lowest."""
 _LOOK_AHEAD = (0.07, 0.15, 0.3, 0.5, 0.8, 1.2)
 """Where a rough profile is tried again beyond its crossing, in standard deviations."""
+_PARABOLIC = 0.2
+"""The share of its rise by which a point may miss the minimum's parabola."""
+
+
+@np.errstate(all="ignore")
+def _on_the_parabola(landscape: Landscape, point: Point) -> bool:
+    """Whether the curvature at the minimum still describes the cost at a point."""
+    gap, rise = (point.x - landscape.best.x)[landscape.problem.free], point.value - landscape.best.value
+    return bool(abs(gap @ landscape.precision @ gap - rise) < _PARABOLIC * rise)
 
 
 def look_around(
@@ -47,7 +56,8 @@ def look_around(
     # Many parameters that enter the prediction simply have the one minimum that the search has confirmed.
     simple = problem.many and not (lines or problem.rough or landscape.others)
     # Far from the minimum a parameter's scale may differ by decades, and steps that suit the minimum stall.
-    for _ in range(0 if problem.many or point.value == math.inf else _MOST_FRESH_STARTS):
+    suited = problem.many or point.value == math.inf or _on_the_parabola(landscape, point)
+    for _ in range(0 if suited else _MOST_FRESH_STARTS):
         fresh = problem.descend(point.x, first_steps(problem, point.x), tolerance)
         before, point = point, problem.lowest_sighted([point, fresh])
         if not point.value < before.value - LOWER:
