@@ -167,8 +167,8 @@ def _limits(built: BuiltModel, landscape: Landscape) -> list[str]:
     return notes
 
 
-def minimum_notes(built: BuiltModel, landscape: Landscape) -> list[str]:
-    """What is unusual about a minimum, whatever is done with it."""
+def minimum_notes(built: BuiltModel, landscape: Landscape, *, limits: bool = True) -> list[str]:
+    """What is unusual about a minimum, whatever is done with it. `limits` adds the advice on bounds and walls."""
     notes = _other_minima(built, landscape)
     notes += [
         f"The search did not resolve {built.space.names[line.index]!r} from {line.unresolved[0]:.3g} to "
@@ -177,7 +177,7 @@ def minimum_notes(built: BuiltModel, landscape: Landscape) -> list[str]:
         for line in landscape.lines
         if line.unresolved
     ]
-    notes += _limits(built, landscape) + _thin_simulation(built, landscape)
+    notes += (_limits(built, landscape) if limits else []) + _thin_simulation(built, landscape)
     if (chance := chance_at(built, landscape.best.x)) is not None and chance < _POOR_FIT:
         notes.append(
             f"The p-value is {probability(chance)}: the model describes the data poorly, so the intervals mean little."

@@ -9,7 +9,7 @@ from bayesfit.errors import InputError, listed
 from bayesfit.formulas.scope import Formula, check_definitions
 from bayesfit.model import variation_notes
 from bayesfit.model.building import build_channel
-from bayesfit.model.built import BuiltModel, layout_of, space_of
+from bayesfit.model.built import BuiltModel
 from bayesfit.model.channel import Channel
 from bayesfit.model.constraints import constraint_terms
 from bayesfit.model.covariances import Covariance, Covariances
@@ -17,6 +17,7 @@ from bayesfit.model.findings import Findings
 from bayesfit.model.parameter import Parameter
 from bayesfit.model.sources import Settings
 from bayesfit.model.variation import variations_of
+from bayesfit.model.vector import layout_of, space_of
 from bayesfit.statistics.table import statistic_named
 
 

@@ -22,8 +22,8 @@ def fit_notes(
     model: Model, built: BuiltModel, landscape: Landscape, *, second_minima: bool = True
 ) -> list[str]:
     """What `fit` would say of the minimum and the inputs, less its advice on bounds, which studies handle."""
-    notes = minimum_notes(built, landscape if second_minima else replace(landscape, others=[]))
-    return [note for note in notes if "feldman_cousins" not in note] + gathered(reading_notes(model))
+    shown = landscape if second_minima else replace(landscape, others=[])
+    return minimum_notes(built, shown, limits=False) + gathered(reading_notes(model))
 
 
 def estimate_text(attrs: Mapping[Any, Any]) -> str:
