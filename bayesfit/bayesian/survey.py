@@ -35,6 +35,8 @@ _FAILURES = 5
 """Descents that may find nothing new before the hunt for peaks ends."""
 _PATIENCE = 4
 """With several peaks, the same for each peak known, from random starts."""
+_DONORS, _FAR_BELOW = 16, 10.0
+"""Peaks that lend their coordinates to the others, and how far below the lowest peak the result is still climbed."""
 _LATEST, _STILL_HEAVY = 16, 0.02
 """At the limit of peaks, more are taken to be missing if the latest so many hold this share."""
 _LIGHTEST = 2e-4
@@ -252,15 +254,18 @@ class _Surveyor:
 
     def hunt(self, promise: Floats) -> list[Gaussian]:
         """New peaks, from climbs that start at the most promising points of the pool that no peak covers."""
-        points, known, failures = self.pool.points, len(self.peaks), 0
-        self._tried = np.append(self._tried, np.zeros(len(points) - len(self._tried), bool))
+        self._tried = np.append(self._tried, np.zeros(len(promise) - len(self._tried), bool))
+        return self._hunt_among(self.pool.points, promise, self._tried)
+
+    def _hunt_among(self, points: Floats, promise: Floats, tried: np.ndarray) -> list[Gaussian]:
+        known, failures = len(self.peaks), 0
         distances = _distances([*self.peaks, *self.blind], self.axes, points).min(axis=0)
         while failures < _FAILURES and len(self.peaks) < MOST_PEAKS:
-            candidates = np.flatnonzero((distances > 1) & ~self._tried & (promise > -np.inf))
+            candidates = np.flatnonzero((distances > 1) & ~tried & (promise > -np.inf))
             if not len(candidates):
                 break
             row = candidates[promise[candidates].argmax()]
-            self._tried[row] = True
+            tried[row] = True
             if self.climb(points[row], self.peaks[int(np.argmax(self.log_masses))].covariance):
                 distances, failures = (
                     np.minimum(distances, _distances(self.peaks[-1:], self.axes, points)[0]),
@@ -284,6 +289,19 @@ class _Surveyor:
                 rng.random(len(self.axes)) < 0.5, first.mean[self.axes], other[self.axes]
             )
             failures = 0 if self.climb(start, first.covariance) else failures + 1
+
+    def swap(self) -> None:
+        """Try each peak with one coordinate of another: random starts can miss the last of many combinations."""
+        latest = self.peaks[:]
+        while latest and len(self.peaks) < MOST_PEAKS:
+            means, own = (np.array([peak.mean for peak in group]) for group in (self.peaks, latest))
+            donors = self._rng.permutation(means)[:_DONORS]
+            swapped = np.eye(means.shape[1], dtype=bool)[self.axes, None, None]
+            points = np.where(swapped, donors[:, None], own).reshape(-1, means.shape[1])
+            points = points[_distances([*self.peaks, *self.blind], self.axes, points).min(axis=0) > 1]
+            heights = self.density.log_density(points)
+            heights[heights < self.density.log_density(means).min() - _FAR_BELOW] = -np.inf
+            latest = self._hunt_among(points, heights, np.zeros(len(points), bool))
 
     def is_complete(self, mixture: Mixture) -> bool:
         """False if the hunt ended at its limit while it still found heavy peaks that no wide component covers."""
@@ -340,6 +358,7 @@ def survey(density: Density, landscape: Landscape, rng: np.random.Generator) -> 
     surveyor.hunt(pool.heights)
     if scouts and len(surveyor.peaks) > 1:
         surveyor.exhaust(scouts)
+        surveyor.swap()
     if len(surveyor.peaks) > known:
         mixture = surveyor.laplace()
         pool.add(_defensive(_evenly(mixture), surveyor.scouts(surveyor.peaks[-1])), _PER_ROUND)

@@ -8,7 +8,8 @@ import typer
 
 from bayesfit import __version__, progress
 from bayesfit.cli import analysis, checks, regions
-from bayesfit.cli.output import BAD_INPUT, INTERRUPTED, announcing_compilation, say, worded
+from bayesfit.cli.compiling import announcing_compilation
+from bayesfit.cli.output import BAD_INPUT, INTERRUPTED, say, worded
 from bayesfit.errors import InputError
 
 app = typer.Typer(

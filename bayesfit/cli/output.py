@@ -1,8 +1,6 @@
 """Results to standard output, notes to standard error, and the exit status."""
 
-import logging
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +9,6 @@ import typer
 from bayesfit.display import as_text, note_lines, without_notes
 
 BAD_INPUT, UNTRUSTED, INTERRUPTED = 2, 3, 130
-COMPILING = "Compiling for this machine. That takes a while, and later runs reuse the code."
 
 # Remedies that name a function, and what does the same on the command line.
 _COMMANDS = {
@@ -41,31 +38,6 @@ def worded(message: str) -> str:
 def tell(notes: Iterable[str]) -> None:
     if lines := note_lines(map(worded, notes)):
         say(as_text(lines))
-
-
-class _Compiling(logging.Handler):
-    said = False
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if not self.said:
-            self.said = True
-            say(COMPILING)
-
-
-@contextmanager
-def announcing_compilation() -> Iterator[None]:
-    """Say so, once, if the package's machine code is not in the cache."""
-    logger, handler = logging.getLogger("bayesfit.native"), _Compiling()
-    level, propagates = logger.level, logger.propagate
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    logger.propagate = False
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
-        logger.propagate = propagates
 
 
 def show(*results: Any) -> None:

@@ -2,17 +2,20 @@
 
 import logging
 import pickle
+import typing
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numba
-from numba.core import caching, ccallback, serialize, types
+from numba.core import caching, ccallback, codegen, compiler, serialize, types
 from numba.extending import register_jitable
 
-from bayesfit.native import store
+from bayesfit.native import ahead, store
+from bayesfit.native.records import kind_of
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
@@ -25,9 +28,9 @@ class _Cache(caching.FunctionCache):
     Numba's own cache looks only at the time and size of the function's source file.
     """
 
-    def _entry(self, signature: Any, codegen: Any) -> tuple[Path, str]:
+    def _entry(self, signature: Any, generator: Any) -> tuple[Path, str]:
         locator = self._impl.locator
-        origin = repr((self._impl.filename_base, str(signature), codegen.magic_tuple()))
+        origin = repr((self._impl.filename_base, str(signature), generator.magic_tuple()))
         name = f"{self._py_func.__name__}-{store.file_name(origin)}.nbc"
         # The package's stamp does not cover a function that is defined outside it.
         outside = "" if self._py_func.__module__.startswith("bayesfit.") else locator.get_source_stamp()
@@ -35,11 +38,13 @@ class _Cache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
-        code = store.load(*self._entry(sig, target_context.codegen()))
+        entry, function = self._entry(sig, target_context.codegen()), self._py_func
+        code = store.load(*entry)
         if code is None:
-            logging.getLogger("bayesfit.native").info("Compiling %s.", self._py_func.__qualname__)
-            return None
-        return self._impl.rebuild(target_context, pickle.loads(code))
+            logging.getLogger("bayesfit.native").info("Compiling %s.", function.__qualname__)
+            ahead.wait_for(f"{function.__module__}:{function.__qualname__}")
+            code = store.load(*entry)
+        return None if code is None else self._impl.rebuild(target_context, pickle.loads(code))
 
     def save_overload(self, sig: Any, data: Any) -> None:
         if self._impl.check_cachable(data):
@@ -58,9 +63,32 @@ def compiled(function: Callable[..., Any]) -> Any:
     return _cached(numba.njit(nogil=True, **_FUNCTION_OPTIONS)(function), function)
 
 
+class _LinkedOnly(codegen.JITCodeLibrary):
+    """Code that is optimised and turned into machine code only as part of its callers.
+
+    Numba would do both again at every level of nesting.
+    """
+
+    @property
+    def codegen(self) -> Any:
+        return SimpleNamespace(set_env=lambda *_: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _InnerCompiler(compiler.Compiler):
+    def compile_extra(self, func: Callable[..., Any]) -> Any:
+        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), func.__qualname__)
+        return super().compile_extra(func)
+
+
 def inner(function: Callable[..., Any]) -> Any:
     """For a function that only compiled code calls. It compiles sooner, and is stored only as part of its callers."""
-    return register_jitable(**_FUNCTION_OPTIONS)(function)
+    return register_jitable(pipeline_class=_InnerCompiler, **_FUNCTION_OPTIONS)(function)
 
 
 class EntryPoint:
@@ -79,3 +107,12 @@ class EntryPoint:
     @property
     def address(self) -> int:
         return self._machine_code.address
+
+
+def prepare(function: Any) -> None:
+    """Bring an entry point into the cache, or a compiled function with the types that it declares."""
+    if isinstance(function, EntryPoint):
+        function.address  # noqa: B018
+        return
+    hints = typing.get_type_hints(function.py_func, include_extras=True)
+    function.compile(tuple(kind_of(hint) for name, hint in hints.items() if name != "return"))

@@ -18,12 +18,13 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Shorts = NDArray[np.uint16]
 Matrix = Annotated[Floats, 2]
 Cube = Annotated[Floats, 3]
 IntMatrix = Annotated[Ints, 2]
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
-_ELEMENTS = {Floats: types.float64, Ints: types.int64}
+_ELEMENTS = {Floats: types.float64, Ints: types.int64, Shorts: types.uint16}
 
 
 class _Field(NamedTuple):
@@ -35,15 +36,24 @@ class _Field(NamedTuple):
     by_address: bool
 
 
+def _unwrapped(hint: Any) -> tuple[Any, ...]:
+    """The type, and the dimensions that it has if it is an array."""
+    return typing.get_args(hint) if typing.get_origin(hint) is Annotated else (hint, 1)
+
+
+def kind_of(hint: Any) -> Any:
+    """What an annotation stands for in compiled code."""
+    base, dimensions = _unwrapped(hint)
+    if base in _ELEMENTS or typing.get_origin(base) is Sequence:
+        return types.Array(_ELEMENTS.get(base, types.int64), dimensions, "C")
+    return _SCALARS.get(base, types.int64)
+
+
 @functools.cache
 def _fields(record: type) -> tuple[_Field, ...]:
     fields, word = [], 1  # word 0 holds the address of the function
     for name, hint in typing.get_type_hints(record, include_extras=True).items():
-        base, dimensions = typing.get_args(hint) if typing.get_origin(hint) is Annotated else (hint, 1)
-        if base in _ELEMENTS or typing.get_origin(base) is Sequence:
-            kind: Any = types.Array(_ELEMENTS.get(base, types.int64), dimensions, "C")
-        else:
-            kind = _SCALARS.get(base, types.int64)
+        base, kind = _unwrapped(hint)[0], kind_of(hint)
         fields.append(_Field(name, word, kind, base not in _ELEMENTS and base not in _SCALARS))
         word += 1 + getattr(kind, "ndim", 0)
     return tuple(fields)
@@ -85,13 +95,24 @@ def _scalar(field: _Field, value: Any) -> int:
 
 
 def _is_array_of(kind: Any, value: Any) -> bool:
-    dtype = np.float64 if kind.dtype is types.float64 else np.int64
     return (
         isinstance(value, np.ndarray)
-        and value.dtype == dtype
+        and value.dtype == kind.dtype.name
         and value.ndim == kind.ndim
         and value.flags.c_contiguous
     )
+
+
+def array_at(context: Any, builder: Any, kind: Any, address: Any, shape: Sequence[Any]) -> Any:
+    """The instructions that make a contiguous array of memory that somebody else owns."""
+    itemsize = kind.dtype.bitwidth // 8
+    strides = [ir.IntType(64)(itemsize)]
+    for size in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], size))
+    array = context.make_array(kind)(context, builder)
+    data = builder.inttoptr(address, array.data.type)
+    populate_array(array, data=data, shape=list(shape), strides=strides, itemsize=itemsize, meminfo=None)
+    return array._getvalue()
 
 
 def _read(_typing: Any, record: Any, address: Any) -> Any:
@@ -111,13 +132,7 @@ def _read(_typing: Any, record: Any, address: Any) -> Any:
             if not isinstance(field.kind, types.Array):
                 return context.cast(builder, word(field.word), types.int64, field.kind)
             shape = [word(field.word + 1 + axis) for axis in range(field.kind.ndim)]
-            strides = [ir.IntType(64)(8)]
-            for size in reversed(shape[1:]):
-                strides.insert(0, builder.mul(strides[0], size))
-            array = context.make_array(field.kind)(context, builder)
-            data = builder.inttoptr(word(field.word), array.data.type)
-            populate_array(array, data=data, shape=shape, strides=strides, itemsize=8, meminfo=None)
-            return array._getvalue()
+            return array_at(context, builder, field.kind, word(field.word), shape)
 
         return context.make_tuple(builder, result, [value(field) for field in fields])
 

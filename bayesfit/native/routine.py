@@ -13,12 +13,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import carray
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from bayesfit.native.jit import inner
-from bayesfit.native.records import Context, Floats, Ints
+from bayesfit.native.records import Context, Floats, array_at
 
 
 def _prototype(arguments: int) -> Any:
@@ -75,24 +73,25 @@ def _view(address: int, size: int) -> Floats:
     return np.frombuffer(memory) if size else np.empty(0)
 
 
-@intrinsic
-def _pointer(_typing: Any, address: Any) -> Any:
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], cgutils.voidptr_t)
+def _viewer(element: Any) -> Any:
+    def typed(_typing: Any, address: Any, shape: Any) -> Any:
+        shape = types.UniTuple(types.int64, len(shape)) if isinstance(shape, types.BaseTuple) else types.int64
+        kind = types.Array(element, getattr(shape, "count", 1), "C")
 
-    return types.voidptr(types.int64), generate
+        def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            sizes = [values[1]] if shape is types.int64 else cgutils.unpack_tuple(builder, values[1])
+            return array_at(context, builder, kind, values[0], sizes)
+
+        return kind(types.int64, shape), generate
+
+    return intrinsic(typed)
 
 
-@inner
-def floats_at(address: int, shape: Any) -> Floats:
-    """In compiled code, the float64 array at an address."""
-    return carray(_pointer(address), shape, np.float64)  # type: ignore[call-arg]
+floats_at: Any = _viewer(types.float64)
+"""In compiled code, `floats_at(address, shape)` is the float64 array at an address."""
 
-
-@inner
-def ints_at(address: int, shape: Any) -> Ints:
-    """In compiled code, the int64 array at an address."""
-    return carray(_pointer(address), shape, np.int64)  # type: ignore[call-arg]
+ints_at: Any = _viewer(types.int64)
+"""The same for int64."""
 
 
 def _caller(with_context: bool) -> Any:

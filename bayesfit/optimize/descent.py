@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfit.native import EntryPoint, Floats, Ints, Matrix, Routine, call, compiled, floats_at, read
+from bayesfit.native import EntryPoint, Floats, Ints, Matrix, Routine, call, compiled, floats_at, inner, read
 
 _SUFFICIENT_DECREASE = 1e-4
 _STILL_STEEP = 0.7
@@ -17,7 +17,7 @@ _MOST_TRIALS = 60
 _MOST_STALLS = 30
 
 
-@compiled
+@inner
 def _evaluate(routine: int, x: Floats, moving: Ints, scratch: Floats, gradient: Floats) -> float:
     value = call(routine, x, scratch)
     for i in range(len(moving)):
@@ -26,7 +26,7 @@ def _evaluate(routine: int, x: Floats, moving: Ints, scratch: Floats, gradient: 
     return value if value < np.inf else np.inf
 
 
-@compiled
+@inner
 def _dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -34,7 +34,7 @@ def _dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@compiled
+@inner
 def _direction(metric: Floats, gradient: Floats, sides: Floats, reduced: Floats, out: Floats) -> None:
     """The Newton step with those parameters held that press against a bound (`sides` is ∓1 at one)."""
     n, current = len(out), metric
@@ -57,7 +57,7 @@ def _direction(metric: Floats, gradient: Floats, sides: Floats, reduced: Floats,
             out[i] = -_dot(current[i], gradient)
 
 
-@compiled
+@inner
 def _update(metric: Floats, step: Floats, change: Floats, scratch: Floats) -> None:
     curvature = _dot(step, change)
     if not 0 < curvature < np.inf:
@@ -70,7 +70,7 @@ def _update(metric: Floats, step: Floats, change: Floats, scratch: Floats) -> No
             metric[i, j] += factor * step[i] * step[j] - scratch[i] * step[j] - step[i] * scratch[j]
 
 
-@compiled
+@inner
 def _move(x: Floats, moving: Ints, direction: Floats, t: float, limits: Floats, out: Floats) -> None:
     for i in range(len(moving)):
         j = moving[i]
@@ -82,7 +82,7 @@ def _move(x: Floats, moving: Ints, direction: Floats, t: float, limits: Floats, 
 
 @compiled
 def descend(
-    routine: int, x: Floats, moving: Ints, limits: Floats, metric: Floats, tolerance: float, walled: bool
+    routine: int, x: Floats, moving: Ints, limits: Matrix, metric: Matrix, tolerance: float, walled: bool
 ) -> tuple[float, bool]:
     """Move `x` to a local minimum. `metric`, the inverse Hessian, is updated too.
 
@@ -158,7 +158,7 @@ def descend(
 
 
 @compiled
-def values_at(routine: int, points: Floats, scratch: Floats, out: Floats) -> None:
+def values_at(routine: int, points: Matrix, scratch: Floats, out: Floats) -> None:
     """What a routine returns for each row of `points`. Its other outputs go to `scratch`."""
     for row in range(len(points)):
         value = call(routine, points[row], scratch)

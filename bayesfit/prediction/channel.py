@@ -221,7 +221,7 @@ def _pullback(context: int, workspace: int, gradient: int) -> float:
             by_unit += by_w[group] * memory.offset[group]
         for group in range(channel.groups if channel.events else 0):
             by_w[group] += by_unit / channel.events
-    _pull_samples(channel, workspace, gradient, 1)
+    _pull_samples(channel, workspace, gradient, np.int64(1))
     return 0.0
 
 
@@ -233,7 +233,7 @@ def _jacobian(context: int, workspace: int, rows: int, stride: int) -> float:
     by_bin = np.zeros((count, len(target)))
     for group in range(channel.groups):
         memory.by_totals[0, group], memory.by_totals[1, group] = 1.0, 0.0
-    _pull_samples(channel, workspace, int(by_bin.ctypes.data), len(target))
+    _pull_samples(channel, workspace, np.int64(by_bin.ctypes.data), len(target))
     for j in range(count):
         row, total = floats_at(rows + 8 * j * stride, channel.groups), 0.0
         for group in range(channel.groups):

@@ -10,7 +10,7 @@ from bayesfit.display import counted
 from bayesfit.errors import InputError
 from bayesfit.formulas.evaluation import require_row_by_row
 from bayesfit.formulas.expression import Expr, leaves
-from bayesfit.native import Floats, Ints, Matrix, inner, read
+from bayesfit.native import Floats, Ints, Shorts, inner, read
 from bayesfit.prediction.curves import NO_FACTOR, Curve, basis
 from bayesfit.prediction.events import Events
 from bayesfit.prediction.tiles import Tiles
@@ -71,48 +71,77 @@ def read_variations(
 
 
 class TiledVariation(NamedTuple):
-    """One variation's entries, in the order of the tiles' rows."""
+    """One variation's entries, in the order of the tiles' rows. Memory sets the pace, so they are packed."""
 
     parameter: int
     knots: Floats
-    table: Matrix
-    rows: Ints
+    places: Ints
+    """For each row of the curve's table its place among those that are stored, or −1 if it is all zeros."""
+    stored: int
+    table: Floats
+    """By batch, stored row and entry, so that the rows which a batch needs are one stream."""
+    rows: Shorts
+    """Counted from the first row of the entry's batch."""
     starts: Ints
     """The first entry of each tile, and the end of the last."""
 
 
-def in_tiles(variation: EventVariation, events: Events, tiles: Tiles, names: Sequence[str]) -> TiledVariation:
+def in_tiles(
+    variation: EventVariation, events: Events, tiles: Tiles, batches: Ints, names: Sequence[str]
+) -> TiledVariation:
+    """`batches` has the first tile of each batch, and the end of the last."""
     entries = variation.entries(events)[tiles.event_of_row]
     rows = np.flatnonzero((entries >= 0) & ~tiles.is_padding)
-    table = np.ascontiguousarray(variation.curve.table[:, entries[rows]])
     starts = np.searchsorted(rows, tiles.table.starts)
-    return TiledVariation(names.index(variation.name), variation.curve.knots, table, rows, starts)
+    # A spline has no change at its nominal knot, and no curvature at its ends.
+    kept = variation.curve.table.any(axis=1)
+    pieces = np.split(variation.curve.table[np.ix_(kept, entries[rows])], starts[batches[1:-1]], axis=1)
+    origins = np.repeat(tiles.table.starts[batches[:-1]], np.diff(starts[batches]))
+    return TiledVariation(
+        names.index(variation.name),
+        variation.curve.knots,
+        np.where(kept, np.cumsum(kept) - 1, -1),
+        int(kept.sum()),
+        np.concatenate([piece.ravel() for piece in pieces]),
+        (rows - origins).astype(np.uint16),
+        starts,
+    )
 
 
 @inner
 def multiply_factors(
-    variations: Ints, values: Floats, first: int, last: int, origin: int, factors: Floats, ratios: Floats
+    variations: Ints, values: Floats, first: int, last: int, factors: Floats, ratios: Floats
 ) -> None:
-    """Multiply the factors of the tiles from `first` up to `last`, whose rows begin at `origin`.
+    """Multiply the factors of the batch that has the tiles from `first` up to `last`.
 
     `ratios` gets the logarithmic derivative of each entry in those tiles, variation after variation.
     """
-    weights, used, changes = np.empty((2, 4)), 0, np.empty(len(factors))
+    weights, at, used, changes = np.empty((2, 4)), np.empty(4, np.int64), 0, np.empty(len(factors))
     for address in variations:
         own = read(TiledVariation, address)
-        low, high = own.starts[first], own.starts[last]
+        low, size = own.starts[first], own.starts[last] - own.starts[first]
         row, count = basis(own.knots, values[own.parameter], weights)
-        if count == 2:
-            weights[0, 2] = weights[0, 3] = weights[1, 2] = weights[1, 3] = 0.0
-        t0, t1 = own.table[row][low:high], own.table[row + 1][low:high]
-        t2, t3 = own.table[row + count - 2][low:high], own.table[row + count - 1][low:high]
+        spare = -1
+        for k in range(4):
+            at[k] = own.places[row + k] if k < count else -1
+            spare = max(spare, at[k])
+        for k in range(4):
+            if at[k] < 0:  # it gets no weight, and reads what is read anyway
+                at[k], weights[0, k], weights[1, k] = max(spare, 0), 0.0, 0.0
+        table = own.table[own.stored * low :]
+        t0, t1, t2, t3 = (
+            table[at[0] * size :],
+            table[at[1] * size :],
+            table[at[2] * size :],
+            table[at[3] * size :],
+        )
         a0, a1, a2, a3 = weights[0, 0], weights[0, 1], weights[0, 2], weights[0, 3]
         b0, b1, b2, b3 = weights[1, 0], weights[1, 1], weights[1, 2], weights[1, 3]
-        out, rows = ratios[used:], own.rows[low:high]
-        for k in range(len(t0)):
+        out, rows = ratios[used:], own.rows[low:]
+        for k in range(size):
             factor = 1 + (a0 * t0[k] + a1 * t1[k] + a2 * t2[k] + a3 * t3[k])
             changes[k] = factor = factor if factor != 0 else NO_FACTOR
             out[k] = (b0 * t0[k] + b1 * t1[k] + b2 * t2[k] + b3 * t3[k]) / factor
-        for k in range(len(rows)):
-            factors[np.uint64(rows[k] - origin)] *= changes[k]
-        used += high - low
+        for k in range(size):
+            factors[rows[k]] *= changes[k]
+        used += size

@@ -327,7 +327,7 @@ def spread_tiles(context: int, inputs: int, outputs: int) -> float:
                 changed = variation.rows[variation.starts[tile] : variation.starts[tile + 1]]
                 varied[v, 1], varied[v, 2] = varied[v, 2], varied[v, 2] + len(changed)
                 for k in range(len(changed)):
-                    entries[varied[v, 1] + k] = changed[k] - start
+                    entries[varied[v, 1] + k] = np.int64(changed[k]) + tiles.starts[first] - start
             columns, factor = tiles.columns[start // WIDTH :], factors[start - tiles.starts[first] :]
             call(fold.kernel, own, columns, columns.shape[1], length, factor, written)
             rows, origin = written[: height * length].reshape(height, length), fold.origins[tiles.bins[tile]]

@@ -14,7 +14,7 @@ from bayesfit.prediction.kernels.lanes import WIDTH
 from bayesfit.prediction.tiles import MOST_ROWS, Tiles, TileTable
 from bayesfit.prediction.weight import Weight
 
-# A batch's factors stay in the cache while all variations pass over them.
+# A batch's factors stay in the cache while all variations pass over them, and its rows fit into 16 bits.
 _BATCH_ROWS = 2 * MOST_ROWS
 
 
@@ -34,7 +34,7 @@ def batches_of(
 ) -> Context:
     rows = tiles.table.starts
     starts = np.append(np.flatnonzero(np.diff(rows[:-1] // _BATCH_ROWS, prepend=-1)), len(rows) - 1)
-    varied = [in_tiles(variation, events, tiles, names) for variation in variations]
+    varied = [in_tiles(variation, events, tiles, starts, names) for variation in variations]
     entries = sum((np.diff(item.starts[starts]) for item in varied), np.zeros(len(starts) - 1))
     sizes = int(np.diff(rows[starts]).max(initial=0)), int(entries.max(initial=0))
     return Context(0, Batches(Context(0, tiles.table), varied, starts, *sizes))
@@ -51,21 +51,21 @@ def begin_batch(address: int, batch: int, values: Floats, factors: Floats, ratio
         for row in range(len(own)):
             own[row] = 1.0 if row < tiles.sizes[tile] else 0.0
     if len(batches.variations):
-        multiply_factors(batches.variations, values, first, last, origin, factors, ratios)
+        multiply_factors(batches.variations, values, first, last, factors, ratios)
 
 
 @inner
 def _add_variations(address: int, batch: int, weights: Floats, ratios: Floats, out: Cube) -> None:
     batches = read(Batches, address)
     tiles, first, last = read(TileTable, batches.tiles), batches.starts[batch], batches.starts[batch + 1]
-    origin, used = tiles.starts[first], 0
+    used = 0
     for place in batches.variations:
         own = read(TiledVariation, place)
         for tile in range(first, last):
             rows, slopes = own.rows[own.starts[tile] : own.starts[tile + 1]], ratios[used:]
             plain = product = 0.0
             for k in range(len(rows)):
-                weight = weights[np.uint64(rows[k] - origin)]
+                weight = weights[rows[k]]
                 plain += weight * slopes[k]
                 product += weight * (weight * slopes[k])
             out[1 + own.parameter, 0, tiles.bins[tile]] += plain

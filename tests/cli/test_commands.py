@@ -13,7 +13,7 @@ import uproot
 
 import bayesfit as bf
 from bayesfit.bayesian.traces import open_trace, save_trace
-from bayesfit.cli.output import announcing_compilation
+from bayesfit.cli.compiling import announcing_compilation
 from bayesfit.native import compiled
 
 SHORT = ["--draws=300", "--tune=150", "--chains=2", "--cores=1", "--seed=1"]
