@@ -9,6 +9,8 @@ from scipy import linalg
 
 from bayesfit.native import Floats
 
+_FOREIGN = 50
+"""A point so many standard deviations away is no part of a component: however light, it would blow that up."""
 _TRUST = 5
 """A component's shape counts as this many points when it is fitted again."""
 
@@ -127,7 +129,8 @@ class Mixture:
         """One step of expectation-maximisation. Components with less than the share `lightest` are dropped."""
         parts = []
         for component, own in zip(self.components, normalised(self.terms(points)) * weights, strict=True):
+            own[component.squares(points) > _FOREIGN**2 + 4 * points.shape[1]] = 0.0
             if own.sum() >= lightest * weights.sum():
                 kept = own > 1e-6 * own.max()
                 parts.append((component.refitted(points[kept], own[kept]), own.sum()))
-        return Mixture.of(parts)
+        return Mixture.of(parts) if parts else self

@@ -19,8 +19,11 @@ from bayesfit.bayesian.artefacts import Artefacts
 from bayesfit.bayesian.density import Density, unbounded
 from bayesfit.bayesian.grouping import grouped
 from bayesfit.bayesian.mixture import Gaussian, Mixture, log_sum, normalised
+from bayesfit.bayesian.pool import Pool
 from bayesfit.native import Floats, Ints
 from bayesfit.optimize.curvature import curvature
+from bayesfit.optimize.line_scan import dips_of
+from bayesfit.optimize.minima import MOST_MINIMA
 from bayesfit.optimize.problem import Problem
 from bayesfit.optimize.search import COARSE, Landscape
 
@@ -35,6 +38,7 @@ _FAILURES = 5
 """Descents that may find nothing new before the hunt for peaks ends."""
 _PATIENCE = 4
 """With several peaks, the same for each peak known, from random starts."""
+_AS_LOW = 4.0
 _DONORS, _FAR_BELOW = 16, 10.0
 """Peaks that lend their coordinates to the others, and how far below the lowest peak the result is still climbed."""
 _LATEST, _STILL_HEAVY = 16, 0.02
@@ -114,38 +118,6 @@ def _defensive(mixture: Mixture, scouts: Mixture | None) -> Mixture:
     return Mixture.of([*mixture.parts(0.85), *wider, *(scouts.parts(0.03) if scouts else ())])
 
 
-class _Pool:
-    """All points drawn so far, weighted as if they came from the mixture of all that drew them."""
-
-    def __init__(self, density: Density, rng: np.random.Generator) -> None:
-        self._density, self._rng, self._sources = density, rng, list[tuple[Gaussian, float]]()
-        self.points = np.empty((0, len(density.priors)))
-        self.heights, self._drawn, self._tested = np.empty(0), np.empty(0), np.empty(0, bool)
-
-    def add(self, source: Mixture, count: int) -> None:
-        new = source.draw(self._rng, count)
-        self._sources += source.parts(count)
-        everywhere = Mixture.of(self._sources).log_density(new) + math.log(len(self.points) + count)
-        before = np.logaddexp(self._drawn, source.log_density(self.points) + math.log(count))
-        self.points, self._drawn = np.vstack([self.points, new]), np.append(before, everywhere)
-        self.heights = np.append(self.heights, self._density.log_density(new))
-        self._tested = np.append(self._tested, np.zeros(count, bool))
-
-    def forget(self, artefacts: Artefacts) -> None:
-        """Give no weight to the points that belong to artefacts. Only those that matter are tested."""
-        while artefacts.peaks and (suspects := ~self._tested & (self.weights > 1e-3 * _LIGHTEST)).any():
-            self.heights[artefacts.among(self.points, suspects)] = -np.inf
-            self._tested |= suspects
-
-    @property
-    def weights(self) -> Floats:
-        return normalised(self.heights - self._drawn) if self.heights.max() > -np.inf else 0 * self._drawn
-
-    @property
-    def log_mass(self) -> float:
-        return float(log_sum(self.heights - self._drawn))
-
-
 def _scouted(density: Density) -> tuple[list[int], Ints]:
     """The coordinates that can have several solutions; and those with the other unconstrained ones, if few."""
     built = density.built
@@ -158,9 +130,19 @@ def _scouted(density: Density) -> tuple[list[int], Ints]:
     return curved, np.array(curved + (linear if len(linear) <= _FEW_LINEAR else []), dtype=np.int64)
 
 
+def _further_dips(landscape: Landscape) -> list[Floats]:
+    """The scans' dips that are about as low as the minimum, where those are more than the search keeps."""
+    found = []
+    for line in landscape.lines:
+        dips = dips_of(line.values)[: 2 * MOST_PEAKS]
+        dips = dips[line.values[dips] < landscape.best.value + _AS_LOW]
+        found += list(line.points[dips]) if len(dips) > MOST_MINIMA else []
+    return found
+
+
 class _Surveyor:
     def __init__(self, density: Density, landscape: Landscape, rng: np.random.Generator) -> None:
-        self.density, self.pool, built = density, _Pool(density, rng), density.built
+        self.density, self.pool, built = density, Pool(density, rng), density.built
         self.peaks: list[Gaussian] = []
         self.log_masses: list[float] = []
         self.blind: list[Gaussian] = []
@@ -188,6 +170,10 @@ class _Surveyor:
             self.artefacts.admit(self._inside(landscape, point.x)[0])
         for start in starts:
             self.climb(start, curvature(self._problem, start).metric)
+        for x in _further_dips(landscape):
+            start = self._inside(landscape, x)[0]
+            if len(self.peaks) < MOST_PEAKS and not self._is_known(start):
+                self.climb(start, curvature(self._problem, start).metric)
         if not self.peaks:  # the climb from the best point ended where the simulation is blind
             self._keep(Gaussian.of(starts[0], np.diag(steps[0] ** 2)))
 

@@ -95,7 +95,7 @@ def fit(
     faults += built.compression_faults([best.x, *(end.point.x for pair in ends.values() for end in pair)])
     notes += minimum_notes(built, landscape)
     covariance = _covariance(built, landscape, notes)
-    notes += interval_notes(built, landscape, sets)
+    notes += interval_notes(built, landscape, sets, rise)
     free = set(built.free)
     result = FitResult(
         built.named(best.x),
@@ -115,7 +115,7 @@ def fit(
         fixed=tuple(name for name in built.parameters if name not in free),
         derived=estimates,
         formulas={name: quantity.formula for name, quantity in quantities.items()},
-        other_minima=[(other.value, built.named(other.x)) for other in close_minima(landscape)],
+        other_minima=[(other.value, built.named(other.x)) for other in close_minima(built, landscape)],
         minuit=minuit,
         cost=best.value,
         constrained=tuple(built.constraints),

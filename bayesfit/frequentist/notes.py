@@ -14,7 +14,10 @@ from bayesfit.model.moving_checks import shares_events
 from bayesfit.native import Floats
 from bayesfit.optimize.curvature import metric_at
 from bayesfit.optimize.intervals import ConfidenceSet, Ends, Solution
+from bayesfit.optimize.line_scan import dips_of
+from bayesfit.optimize.minima import MOST_MINIMA
 from bayesfit.optimize.problem import COARSE, Point
+from bayesfit.optimize.profile import LOWER
 from bayesfit.optimize.search import Landscape
 from bayesfit.optimize.structure import linearised
 from bayesfit.statistics.distribution import p_value
@@ -96,12 +99,35 @@ def _place(built: BuiltModel, landscape: Landscape, point: Point) -> str:
     return ", ".join([*values, "…"] if len(shown) < len(free) else values)
 
 
-def close_minima(landscape: Landscape) -> list[Point]:
-    return [other for other in landscape.others if other.value < landscape.best.value + NEAR]
+def close_minima(built: BuiltModel, landscape: Landscape) -> list[Point]:
+    """Without those in the same flat valley, where parameters make up for each other."""
+    best, close = landscape.best, [p for p in landscape.others if p.value < landscape.best.value + NEAR]
+    if not built.measurability.entangled:
+        return close
+    free, sigmas = landscape.problem.free, np.sqrt(landscape.metric.diagonal())
+    rest = ~np.isin(free, built.space.indices(built.measurability.unmeasurable))
+    return [
+        other
+        for other in close
+        if other.value > best.value + LOWER or (np.abs(other.x - best.x)[free] > 0.1 * sigmas)[rest].any()
+    ]
+
+
+def crowded_notes(landscape: Landscape, rise: float) -> list[str]:
+    """Whether there are more minima below a threshold than the search keeps."""
+    level = landscape.best.value + rise
+    dips = [line.values[dips_of(line.values)] for line in landscape.lines]
+    kept = sum(point.value < level for point in (landscape.best, *landscape.others))
+    if kept < MOST_MINIMA and all(np.sum(values < level) <= MOST_MINIMA for values in dips):
+        return []
+    return [
+        f"There are {MOST_MINIMA} or more minima below the threshold, which is all that the search keeps, so pieces "
+        "of the confidence set may be missing. Give narrower bounds, such as one period."
+    ]
 
 
 def _other_minima(built: BuiltModel, landscape: Landscape) -> list[str]:
-    best, close, notes = landscape.best, close_minima(landscape), []
+    best, close, notes = landscape.best, close_minima(built, landscape), []
     if landscape.blind and not landscape.only_blind and landscape.blind[0].value < best.value:
         notes.append(
             f"A minimum {best.value - landscape.blind[0].value:.2f} lower, at "
@@ -185,8 +211,11 @@ def minimum_notes(built: BuiltModel, landscape: Landscape, *, limits: bool = Tru
     return [built.worded(note) for note in notes]
 
 
-def interval_notes(built: BuiltModel, landscape: Landscape, sets: Mapping[str, ConfidenceSet]) -> list[str]:
-    notes, among_blind = [], []
+def interval_notes(
+    built: BuiltModel, landscape: Landscape, sets: Mapping[str, ConfidenceSet], rise: float
+) -> list[str]:
+    notes, among_blind = crowded_notes(landscape, rise) if sets else [], []
+    whole = "" if notes else " Its segments are the whole confidence set."
     for name, ((lower, upper), segments) in sets.items():
         if again := [pair for pair in segments if pair != (lower.position, upper.position)]:
             places = [
@@ -197,7 +226,7 @@ def interval_notes(built: BuiltModel, landscape: Landscape, sets: Mapping[str, C
                 places.append(f"in {counted(len(again) - len(places), 'more place')}")
             notes.append(
                 f"The profile of {name!r} comes down below the threshold again outside its interval, "
-                f"{' and '.join(places)}. Its segments are the whole confidence set."
+                f"{' and '.join(places)}.{whole}"
             )
         for side, end in (("lower", lower), ("upper", upper)):
             if end.kind == "open":

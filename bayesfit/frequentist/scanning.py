@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayesfit import progress
-from bayesfit.display import Block, Displayed, Grid, percent
+from bayesfit.display import Block, Displayed, Grid, counted, percent
 from bayesfit.errors import InputError, listed
 from bayesfit.frequentist.fitting import solved
-from bayesfit.frequentist.notes import BLIND, REMEDY_FOR_BLINDNESS, faults_of, minimum_notes
+from bayesfit.frequentist.notes import BLIND, REMEDY_FOR_BLINDNESS, crowded_notes, faults_of, minimum_notes
 from bayesfit.frequentist.result import EXPECTED
 from bayesfit.inputs import gathered
 from bayesfit.model import BuiltModel, Model, built_of, reading_notes
@@ -120,7 +120,7 @@ def scan(
     cl
         The confidence levels of the regions. With two parameters they are joint ones.
     points
-        Along each axis; by default 61 for one parameter and 31 for two.
+        Along each axis; by default 61 for one parameter, or 7 for each of its regions, and 31 for two.
     ranges
         `(low, high)` by name. By default the grid reaches a little past the widest region, and covers
         every minimum inside it. A range over decades gets logarithmic steps if even ones would miss a region.
@@ -157,6 +157,7 @@ def scan_around(
     """`scan`, without its search if that of a fit of the same model is given."""
     built = built_of(model)
     names = checked_names(built, parameters)
+    or_more = points is None and len(names) == 1
     points = _POINTS[len(names)] if points is None else points
     if not isinstance(points, numbers.Integral) or not 3 <= points <= 10_000 // 10 ** (len(names) - 1):
         raise InputError(
@@ -178,10 +179,12 @@ def scan_around(
             solution = solved(built, landscape, names, 1.0)
             landscape, axes, logarithmic = solution.landscape, {}, []
             for name, index in zip(names, indices, strict=True):
-                axes[name], is_logarithmic = axis_over(landscape, index, given.get(name), reach, int(points))
+                axes[name], is_logarithmic = axis_over(
+                    landscape, index, given.get(name), reach, int(points), or_more=or_more
+                )
                 logarithmic += [name] if is_logarithmic else []
         profile = Profile(landscape, indices)
-        with progress.task("Scanning", points ** len(names)) as advance:
+        with progress.task("Scanning", math.prod(map(len, axes.values()))) as advance:
             found = surface(profile, list(axes.values()), list(levels.values()), advance)
         hints = [profile.lowest.x, landscape.best.x]
         if not profile.lowest.value < landscape.best.value - 10 * LOWER:
@@ -194,6 +197,8 @@ def scan_around(
             f"{BLIND}. {REMEDY_FOR_BLINDNESS}"
         )
     notes = _grid_notes(built, axes, found, best.value, levels) + minimum_notes(built, landscape)
+    notes += _skipped_minima(landscape, indices, list(axes.values()), found, levels)
+    notes += crowded_notes(landscape, max(levels.values(), default=0))
     return Scan(
         axes,
         found.costs - best.value,
@@ -234,6 +239,29 @@ def _grid_notes(
     if found.ends_blind and not found.undercut:
         notes.append(f"{region} reaches points {BLIND}, and may be too wide. {REMEDY_FOR_BLINDNESS}")
     return notes
+
+
+def _skipped_minima(
+    landscape: Landscape,
+    indices: list[int],
+    axes: list[Floats],
+    found: Surface,
+    levels: Mapping[float, float],
+) -> list[str]:
+    """Whether a minimum well inside a region lies in a cell of the grid whose corners are all outside it."""
+    for cl, rise in sorted(levels.items(), reverse=True):
+        inside, skipped = found.costs < landscape.best.value + rise, 0
+        for point in (landscape.best, *landscape.others) if inside.any() else ():
+            pairs = list(zip(axes, point.x[indices], strict=True))
+            if point.value < landscape.best.value + rise / 2 and all(a[0] <= x <= a[-1] for a, x in pairs):
+                after = [max(int(axis.searchsorted(x)), 1) for axis, x in pairs]
+                skipped += not inside[tuple(slice(i - 1, i + 1) for i in after)].any()
+        if skipped:
+            return [
+                f"The grid is too coarse for the {percent(cl)} region: it misses {counted(skipped, 'piece')} "
+                "between its points. Give more points, or narrower ranges."
+            ]
+    return []
 
 
 def checked_names(built: BuiltModel, parameters: str | Sequence[str]) -> list[str]:

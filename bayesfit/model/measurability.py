@@ -26,6 +26,8 @@ class Measurability:
     """These change only a channel's normalisation, which the statistic does not see."""
     entangled: tuple[str, ...] = ()
     """These change the cost, but others can make up for them exactly."""
+    sees_yields: bool = False
+    """Whether every channel's statistic does."""
 
     @property
     def unmeasurable(self) -> tuple[str, ...]:
@@ -54,8 +56,8 @@ class Measurability:
             notes.append(
                 f"{listed(self.entangled)} are unmeasurable one by one: only a combination of them, such as "
                 "a ratio, changes the cost. Their values are arbitrary and they have no intervals; ndof "
-                "counts the combinations. Fix or constrain one of them, or, if they are yields, use "
-                "statistic='poisson'."
+                "counts the combinations. Fix or constrain one of them"
+                + ("." if self.sees_yields else ", or, if they are yields, use statistic='poisson'.")
             )
         return notes
 
@@ -145,4 +147,5 @@ def measurability(
         tuple(names[inert]),
         tuple(names[free & moves & ~seen]),
         tuple(names[tied]),
+        all(channel.statistic.measures_yield for channel in channels),
     )

@@ -51,11 +51,15 @@ def _even_steps_miss(landscape: Landscape, index: int, span: Span, rise: float, 
 
 
 def axis_over(
-    landscape: Landscape, index: int, given: Span | None, rise: float, points: int
+    landscape: Landscape, index: int, given: Span | None, rise: float, points: int, *, or_more: bool
 ) -> tuple[Floats, bool]:
-    """The grid's values for one parameter, in a range if one is given, and whether their steps are logarithmic."""
+    """The grid's values for one parameter, in a range if one is given, and whether their steps are logarithmic.
+
+    With `or_more` there are as many points as it takes to give every region some.
+    """
     spans = [given] if given else _regions_of(landscape, index, rise)
     low, high = spans[0][0], spans[-1][1]
+    points = max(points, (2 * _FEWEST_IN_A_REGION + 1) * len(spans)) if or_more else points
     wide = 0 < (_WIDE_IF_GIVEN if given else _WIDE) * low <= high
     logarithmic = bool(wide and _even_steps_miss(landscape, index, (low, high), rise, points))
     edges = np.log(spans) if logarithmic else np.array(spans)

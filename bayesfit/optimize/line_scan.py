@@ -21,7 +21,13 @@ _MOST_POINTS = 8000
 _MOST_NUMBERS = 4e7
 """Bins times points, which bounds the memory."""
 _NUMBERS_AT_ONCE = 2**20
-_MOST_HALVINGS = 16
+_MOST_HALVINGS = 18
+_MIDDLE = math.sqrt(2) / 3
+"""Where a step is divided: not at a half, since round bounds often hold a whole number of periods."""
+_HIDING, _MOST_DOUBTS = 3.0, 2
+"""A step whose tangent is so many times as long as its points are apart may span periods, and is halved so often."""
+_MOST_SHARPENINGS, _SHARP = 8, 0.1
+"""Parabolas through each dip, until they promise less than this."""
 _OFF_CHORD, _OFF_CHORD_SHARE = 0.4, 0.25
 """A step is halved if its middle lies this far off the chord, in standard deviations and as a share of it."""
 _LOPSIDED, _LONG_CHORD = 0.1, 1.0
@@ -33,6 +39,8 @@ _WEAKEST_REVEALED = 5.0
 _LEAST_VARIANCE = 0.25
 _MOST_FITTING_STEPS = 3
 _BROKEN_PROMISE = 1.0
+FEWEST_DIPS = 4
+"""So many are followed, however high they lie."""
 _JUMPS = 16
 """So few steps that never straighten are jumps of the prediction, and hide nothing."""
 
@@ -88,6 +96,8 @@ class _Samples(NamedTuple):
     marginal_terms: Floats
     curves: Floats
     """For each point, three rows: the prediction, what the other parameters could add to it, and its variance."""
+    speeds: Floats
+    """How fast the prediction moves, in standard deviations for each unit of the parameter."""
 
 
 class _Sampler:
@@ -107,7 +117,7 @@ class _Sampler:
         )
         self._strongest = np.zeros(len(others))
 
-        ((expected, _, variances, *slopes),), gradient = self._linearised(base[None]), np.empty(len(base))
+        ((expected, _, variances, *slopes, _),), gradient = self._linearised(base[None]), np.empty(len(base))
         self._errors = np.sqrt(np.maximum(np.maximum(variances, structure.counts), _LEAST_VARIANCE))
         residuals = (structure.counts - expected) / self._errors
         self.misfit = float(residuals @ residuals)
@@ -121,12 +131,13 @@ class _Sampler:
         self._pull = _finite(-0.5 * gradient[others] - own) if value < math.inf else np.zeros(len(others))
 
     def __call__(self, positions: Floats) -> _Samples:
-        size = max(_NUMBERS_AT_ONCE // (len(self._structure.counts) * (3 + len(self._others))), 1)
+        size = max(_NUMBERS_AT_ONCE // (len(self._structure.counts) * (4 + len(self._others))), 1)
         parts = [self._sampled(positions[at : at + size]) for at in range(0, len(positions), size)]
         return parts[0] if len(parts) == 1 else _Samples(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _linearised(self, points: Floats) -> Floats:
-        wanted, linearisation = np.append(np.arange(3), 3 + self._others), self._structure.linearisation
+        """The three rows of the expectation, its slopes by the others, and last its slope along the scan."""
+        wanted, linearisation = np.r_[:3, 3 + self._others, 3 + self._index], self._structure.linearisation
         whole = np.empty((3 + len(self._base), len(self._structure.counts)))
         rows = np.empty((len(points), len(wanted), whole.shape[1]))
         for x, own in zip(points, rows, strict=True):
@@ -137,7 +148,7 @@ class _Sampler:
 
     def _curves(self, rows: Floats) -> Floats:
         # An amplitude at zero hides the parameter that it multiplies, but its derivative does not.
-        variances, slopes = np.maximum(rows[:, 2], self._errors**2), rows[:, 3:]
+        variances, slopes = np.maximum(rows[:, 2], self._errors**2), rows[:, 3:-1]
         norms = np.sqrt(np.einsum("pkm,pkm,pm->pk", slopes, slopes, 1 / variances))
         self._strongest = np.maximum(self._strongest, norms.max(axis=0))
         amplitudes = np.minimum(self._revealed / np.maximum(norms, 1e-3 * self._strongest), self._spans)
@@ -149,7 +160,9 @@ class _Sampler:
         points[:, self._index] = positions
         rows = self._linearised(points)
         terms = rows[:, 1].sum(axis=1) if self._structure.marginal else np.zeros(len(points))
-        found = _Samples(points.copy(), np.full(len(points), np.inf), terms, self._curves(rows))
+        curves = self._curves(rows)
+        speeds = np.linalg.norm(rows[:, -1] / np.sqrt(curves[:, 2]), axis=1)
+        found = _Samples(points.copy(), np.full(len(points), np.inf), terms, curves, speeds)
         if not len(self._others):
             return found._replace(values=problem.values(points, problem.guide))
 
@@ -174,7 +187,7 @@ class _Sampler:
     def _stepped(self, points: Floats, rows: Floats) -> tuple[Floats, Floats]:
         """The points after a Gauss–Newton step in the others, within their bounds, and the cost that it promises."""
         start, base = points[:, self._others], self._base[self._others]
-        slopes, residuals = rows[:, 3:] / self._errors, (self._structure.counts - rows[:, 0]) / self._errors
+        slopes, residuals = rows[:, 3:-1] / self._errors, (self._structure.counts - rows[:, 0]) / self._errors
         matrix, unit = slopes @ slopes.transpose(0, 2, 1) + np.diag(self._priors), np.eye(len(base))
         units = _finite(matrix.diagonal(axis1=1, axis2=2) ** -0.5)
         matrix = _finite(matrix * units[:, None] * units[:, :, None]) + 1e-8 * unit
@@ -220,6 +233,32 @@ def _bends(left: Floats, middle: Floats, right: Floats) -> tuple[Floats, Floats]
     return bent | lopsided, np.maximum(length, np.sqrt(parts))
 
 
+def _sharpened(
+    sample: _Sampler, taken: list[tuple[Floats, ...]], index: int, depth: float
+) -> tuple[Floats, Floats, Floats]:
+    """All points in order, and more in the dips, which with many events are far narrower than a step."""
+    for attempt in range(_MOST_SHARPENINGS + 1):
+        points, values, terms = map(np.concatenate, zip(*taken, strict=True))
+        order = np.argsort(points[:, index])
+        points, values, terms = points[order], values[order], terms[order]
+        dips = dips_of(values)
+        if len(dips) <= FEWEST_DIPS or attempt == _MOST_SHARPENINGS:
+            break
+        middles = dips.clip(1, len(values) - 2)
+        (a, b, c), (left, middle, right) = (row[middles + np.c_[-1:2]] for row in (points[:, index], values))
+        before, after = (middle - left) / (b - a), (right - middle) / (c - b)
+        shifts = -0.5 * (before * (c - b) + after * (b - a)) / (after - before)
+        gains = values[dips] - middle + (after - before) * (shifts / (c - a)) * shifts
+        # A parabola through far points is trusted only to a share of their height.
+        doubt = gains + _OFF_CHORD_SHARE * (np.minimum(left, right) - values[dips])
+        wanted = (doubt > _SHARP) & (values[dips] - 2 * doubt < values[np.argmin(values + terms)] + depth)
+        wanted &= (after > before) & (a < b + shifts) & (b + shifts < c) & ((gains > _SHARP) | (attempt == 0))
+        if not (wanted := wanted & (shifts != 0)).any():
+            break
+        taken = [*taken, sample((b + shifts)[wanted])[:3]]
+    return points, values, terms
+
+
 @np.errstate(all="ignore")
 def scan_line(problem: Problem, structure: Structure, base: Point, index: int, depth: float) -> Line:
     """Scan one parameter across the box, wherever the cost could come within `depth` of its lowest value."""
@@ -232,9 +271,11 @@ def scan_line(problem: Problem, structure: Structure, base: Point, index: int, d
     # The steps still to be tested, by their two ends.
     ends, values = np.array([positions[:-1], positions[1:]]), np.array([first.values[:-1], first.values[1:]])
     curves, length, dropped = np.array([first.curves[:-1], first.curves[1:]]), 0.0, []
+    doubts = np.zeros(ends.shape[1])
     for halving in range(_MOST_HALVINGS):
         far_apart = (ends[0] * ends[1] > 0) & (np.abs(ends).max(axis=0) > 2 * np.abs(ends).min(axis=0))
-        middles = np.where(far_apart, np.sign(ends[0]) * np.sqrt(ends[0] * ends[1]), ends.mean(axis=0))
+        widths = ends[1] - ends[0]
+        middles = np.where(far_apart, ends[0] * (ends[1] / ends[0]) ** _MIDDLE, ends[0] + _MIDDLE * widths)
         new = sample(middles)
         taken.append(new[:3])
         budget -= len(middles)
@@ -247,20 +288,23 @@ def scan_line(problem: Problem, structure: Structure, base: Point, index: int, d
         misfit = max(bins, sample.misfit - max(base.value - level, 0))
         distances = np.sqrt(np.maximum(np.minimum(values.min(axis=0), new.values) - level, 0) + misfit)
         shortfall = (distances - math.sqrt(misfit + depth)) / moves
-        halved = np.flatnonzero(bent & (shortfall < _EXCURSION))
+        needed = bent & (shortfall < _EXCURSION)
+        doubts = np.where(needed, 0, doubts + 1)
+        hiding = (new.speeds * widths > _HIDING * np.maximum(moves, _OFF_CHORD)) & (doubts <= _MOST_DOUBTS)
+        halved = np.flatnonzero(needed | hiding)
         halved = halved[np.argsort(shortfall[halved], kind="stable")]
         affordable = max(budget, 0) // 2 if halving < _MOST_HALVINGS - 1 else 0
         halved, rest = halved[:affordable], halved[affordable:]
-        dropped.append(ends[:, rest[shortfall[rest] < 1]])
+        dropped.append(ends[:, rest[needed[rest] & (shortfall[rest] < 1)]])
         if not len(halved):
             break
+        doubts = np.tile(np.where(hiding, doubts, 0)[halved], 2)
         ends, values, curves = (
             np.array(
                 [np.concatenate([old[0, halved], mid[halved]]), np.concatenate([mid[halved], old[1, halved]])]
             )
             for old, mid in ((ends, middles), (values, new.values), (curves, new.curves))
         )
-    points, seen, terms = map(np.concatenate, zip(*taken, strict=True))
-    order, left = np.argsort(points[:, index]), np.hstack(dropped)
+    left = np.hstack(dropped)
     unresolved = (float(left.min()), float(left.max())) if left.shape[1] > _JUMPS else None
-    return Line(index, points[order], seen[order], terms[order], length, unresolved)
+    return Line(index, *_sharpened(sample, taken, index, depth), length, unresolved)

@@ -6,14 +6,13 @@ import numpy as np
 
 from bayesfit.native import Floats, Ints
 from bayesfit.optimize.curvature import scales
-from bayesfit.optimize.line_scan import Line, dips_of, scan_line
+from bayesfit.optimize.line_scan import FEWEST_DIPS, Line, dips_of, scan_line
 from bayesfit.optimize.minima import MOST_MINIMA, first_steps
 from bayesfit.optimize.problem import COARSE, FEW, Point, Problem
 from bayesfit.optimize.structure import expectations, linearised
 
 DEPTH = 12.0
 """How far above the lowest minimum others are kept, unless a caller asks for more."""
-FEWEST_DIPS = 4
 _MOST_ROUNDS = 20
 _GAIN = 0.01
 _HIDDEN = 0.5

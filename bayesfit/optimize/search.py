@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesfit.native import Floats, Ints
 from bayesfit.optimize.curvature import covariance_at, curvature, inverse, metric_at
-from bayesfit.optimize.line_scan import Line, dips_of
+from bayesfit.optimize.line_scan import FEWEST_DIPS, Line, dips_of
 from bayesfit.optimize.minima import (
     IMPROVED,
     MOST_MINIMA,
@@ -20,7 +20,7 @@ from bayesfit.optimize.minima import (
     refined,
 )
 from bayesfit.optimize.problem import BLIND_IN_ALL, BLIND_IN_ONE, COARSE, FINE, Point, Problem, lowest
-from bayesfit.optimize.scans import DEPTH, FEWEST_DIPS, most_credible, scanned_minima, to_scan
+from bayesfit.optimize.scans import DEPTH, most_credible, scanned_minima, to_scan
 from bayesfit.optimize.structure import expectations
 
 _DEPTH_IN_TOYS = 3.0

@@ -148,6 +148,8 @@ class Gallery:
         )
         entries += regions.fit_marks(ax, self.fit, name)
         ax.set(xlabel=style.safe(self.run.label(name)), ylabel="relative to the peak")
+        if ax.get_xscale() == "linear":
+            ax.locator_params(axis="x", nbins=4)
         style.legend(ax, entries, style.title(expected=self.fit.expected))
 
     def marginals(self) -> Section:
@@ -171,6 +173,8 @@ class Gallery:
             else:
                 caption = f"{self.run.label(name)}: the posterior, with the fit."
                 section.add(caption, size, partial(self._marginal, name))
+        if self.run.can_refit and any((name,) not in self._scans for name in free[: _MOST["marginals"]]):
+            section.remarks.append("Where a profile is missing, bayesfit scan draws it.")
         return section
 
     def pairs(self) -> Section:

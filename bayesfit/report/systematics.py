@@ -166,9 +166,13 @@ class Systematics:
         if not self._affordable(_PER_LIMIT):
             return "The limit takes long for this model. The command bayesfit limit --method cls finds it."
         try:
-            return upper_limit(run.model, name, trace=run.trace if run.sampled_well else None, progress=False)
+            found = upper_limit(
+                run.model, name, trace=run.trace if run.sampled_well else None, progress=False
+            )
         except InputError as error:
             return str(error)
+        is_clear = run.fit.values[name] > 2.5 * found.expected[2]  # about 5σ
+        return "" if is_clear and name != run.model.poi else found
 
     @property
     def limit_text(self) -> str:

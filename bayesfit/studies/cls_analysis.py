@@ -101,9 +101,10 @@ class Analysis:
         without, with_signal = self._expectation(0.0), self._expectation(value)
         means, variances = (without + with_signal)[[0, 2]] / 2
         weights = (with_signal[0] - without[0]) ** 2 / variances
-        used = (weights > 0) & (means > 0)
+        counted = [np.full(channel.size, channel.counts_events) for channel in self.built.channels.values()]
+        used = (weights > 0) & (means > 0) & np.concatenate(counted)
         skew = (weights[used] ** 1.5 * np.sqrt(variances[used]) / means[used]).sum()
-        return float(weights[used].sum() ** 3 / skew**2) if skew > 0 else math.inf
+        return float(weights[weights > 0].sum() ** 3 / skew**2) if skew > 0 else math.inf
 
     def notes(self, value: float) -> list[str]:
         """On the method, at the value that matters."""
@@ -117,8 +118,8 @@ class Analysis:
             )
         if self.built.nonlinear and (lost := lost_parameters(self.built, {self.name: 0.0})):
             notes.append(
-                f"Without signal {listed(lost)} cannot be measured, so the asymptotic formulae do not hold. Fix "
-                "that and set a limit for each of its values, or ask for toys."
+                f"Without signal {listed(lost)} cannot be measured, so the asymptotic formulae do not hold. "
+                "Set a limit for each fixed value of it, or ask for toys."
             )
         return notes
 

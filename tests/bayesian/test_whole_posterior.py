@@ -20,6 +20,7 @@ from bayesfit.model import built_of
 from bayesfit.model.problem import problem_of
 from bayesfit.optimize.search import search
 from tests.bayesian.posteriors import CASES, by_quadrature, case, narrow_width, wave
+from tests.measurements.search import periodic
 
 QUICK = {"tune": 200, "cores": 1, "seed": 1, "quiet": True, "predictive": False}
 MODES = {"plateau": 2, "octant": 2, "three phases": 3, "periodic": 2, "octant with 30 nuisances": 2}
@@ -180,6 +181,26 @@ def test_ambiguities_that_multiply_are_all_found_or_the_verdict_is_bad():
     assert (trace.posterior["a"] > 0).mean(["chain", "draw"]).to_numpy() == pytest.approx(0.5, abs=0.03)
     with pytest.warns(RuntimeWarning, match="64 peaks or more"):
         assert not bf.verdict(bf.sample(signs(7), draws=100, chains=1, **QUICK)).good
+
+
+def peaks_of(model, seed):
+    built = built_of(model)
+    density = Density(built, priors_of(built), built.cost)
+    found = survey.survey(density, modes_of(density.problem), np.random.default_rng(seed))
+    return bounded(np.array([mode.mean for mode in found.modes.components]), density.priors.bounds)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_last_of_many_equal_peaks_is_found(seed):
+    assert len(np.unique(peaks_of(signs(4), seed) > 0, axis=0)) == 16
+    assert set(peaks_of(periodic(40, 1e4, 0)[0], seed)[:, 0].astype(int)) == set(range(40))
+
+
+def test_periodic_peaks_under_an_envelope_get_their_shares():
+    model, lowest = periodic(48, 1e4, 0.03)
+    drawn = bf.sample(model, **QUICK).posterior["p"].to_numpy().ravel().astype(int)
+    shares = np.exp(-lowest / 2) / np.exp(-lowest / 2).sum()  # the peaks are equally wide
+    assert np.abs(np.cumsum(np.bincount(drawn, minlength=48) / len(drawn) - shares)).max() < 0.04
 
 
 def test_a_prior_with_mass_beyond_floating_point_is_normalised_and_judged():

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 
 import bayesfit as bf
@@ -7,6 +9,9 @@ from bayesfit.cli import main
 @pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        "bayesfit.progress._Log._SECONDS", math.inf
+    )  # no line that depends on the machine's speed
 
     def run(*arguments):
         with pytest.raises(SystemExit) as end:

@@ -16,6 +16,7 @@ from tests.measurements.search import (
     narrow_peak,
     narrow_width,
     oscillation,
+    periodic,
     thin_templates,
 )
 
@@ -318,3 +319,37 @@ def test_a_weak_narrow_resonance_is_found_over_a_background_of_free_shape():
     assert best.statistic == pytest.approx(
         optimize.minimize(lambda p: deviance(counts, shape(p)), truth).fun, abs=1e-3
     )
+
+
+@pytest.mark.parametrize(
+    ("periods", "events", "tilt"),
+    [(16, 100, 0), (16, 100, 0.05), (48, 1e4, 0.03), (64, 100, 0.5), (37, 1e6, 0.004)],
+)
+def test_a_range_of_whole_periods_hides_no_minimum(periods, events, tilt):
+    model, lowest = periodic(periods, events, tilt)
+    best = bf.fit(model)
+    assert best.cost == pytest.approx(lowest.min(), abs=0.01)
+    found = [int(lower) for lower, _ in best.intervals["p"].segments]
+    assert found == np.flatnonzero(lowest < lowest.min() + 1).tolist()
+    assert not noted(best, "may be missing")
+
+
+def test_more_minima_than_are_kept_get_a_note():
+    model, _ = periodic(50, 100, 0)
+    best = bf.fit(model)
+    assert (noted(best, "may be missing"), noted(best, "whole confidence set")) == (True, False)
+
+
+def test_a_scan_has_points_in_every_piece_or_says_so():
+    model, _ = periodic(16, 100, 0)
+    found = bf.scan(model, "p")
+    assert set(found.axes["p"][found.rise < 1].astype(int)) == set(range(16))
+    assert not noted(found, "too coarse")
+    assert noted(bf.scan(model, "p", points=61), "too coarse")
+
+
+def test_a_flat_valley_is_no_second_minimum():
+    parameters = {"a": bf.Parameter(1, bounds=(0.05, 20)), "b": bf.Parameter(1, bounds=(0, 100))}
+    best = bf.fit(templates(BACKGROUND + 2 * SIGNAL, parameters, s=(SIGNAL, "a * b"), b=(BACKGROUND, "1")))
+    assert best.values["a"] * best.values["b"] == pytest.approx(2, rel=1e-3)
+    assert (best.other_minima, noted(best, "unmeasurable"), noted(best, "poisson")) == ([], True, False)

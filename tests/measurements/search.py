@@ -43,6 +43,19 @@ def narrow_peak(rng, signal=100, start=10.0, amplitude="mu", bounds=(120, 1080))
     return bf.Model(channel, parameters=parameters, statistic="poisson"), lowest
 
 
+def periodic(periods, events, tilt):
+    """A phase over many periods, which a slow change of the yield tells apart; and the lowest cost in each."""
+    x = (np.arange(8) + 0.5) * np.pi / 4
+    counts, p = np.round(events * (1 - 0.5 * np.cos(x))), np.arange(periods * 2000)[:, None] / 2000
+    scale = f"(1 + 0.5 * cos(c + 2 * pi * p)) * (1 + {tilt} * (p / {periods} - 0.8))"
+    sample = bf.Template(exact(np.full(8, events)), per_bin={"x": np.arange(8) + 0.5, "c": x}, scale=scale)
+    channel = bf.Channel(data=bf.Binned(counts), bins={"x": range(9)}, samples={"s": sample})
+    model = bf.Model(channel, parameters={"p": bf.Parameter(0.4, bounds=(0, periods))}, statistic="poisson")
+    means = events * (1 + 0.5 * np.cos(x + 2 * np.pi * p)) * (1 + tilt * (p / periods - 0.8))
+    costs = 2 * (means - counts + counts * np.log(counts / means)).sum(axis=1)
+    return model, costs.reshape(periods, -1).min(axis=1)
+
+
 def oscillation(rng, depth, highest=1.0, simulated=20_000, **options):
     """Disappearance with a frequency of 0.0025, searched over decades."""
 

@@ -232,3 +232,14 @@ def test_a_value_that_looks_like_no_signal_is_excluded_by_data_that_do_not():
     at_two, beside = (bf.cls(model, {"a": a}).observed for a in (2, 1.9999))
     assert at_two == pytest.approx(stats.poisson.pmf(130, 100) / stats.poisson.pmf(130, 130), rel=1e-3)
     assert at_two == pytest.approx(beside, rel=0.02)
+
+
+def test_data_that_are_no_counts_are_never_too_few():
+    samples = {"s": bf.Template(bf.Binned([1.0, 1], 0), scale="mu")}
+    channel = bf.Channel(
+        data=bf.Binned([1.0, 1], [2.0, 2]), bins={"x": range(3)}, samples=samples, counting="observed"
+    )
+    model = bf.Model(channel, parameters={"mu": bf.Parameter(1, bounds=(0, 50))}, statistic="gaussian")
+    limit = bf.upper_limit(model, "mu", progress=False)
+    assert limit.observed == pytest.approx(1 + stats.norm.isf(0.05 * stats.norm.cdf(1)), rel=2e-3)
+    assert not any("too few" in note for note in limit.notes)
