@@ -28,19 +28,24 @@ class MinuitCost(Cost):
     (True, 19.0)
     """
 
-    __slots__ = ("_built", "_indices")
+    __slots__ = ("_built", "_indices", "_last")
 
     def __init__(self, model: Model | BuiltModel) -> None:
         self._built = built = model if isinstance(model, BuiltModel) else built_of(model)
         self._indices = built.space.indices(built.free)
+        self._last: tuple[Any, Any] = None, None
         unlimited = (-math.inf, math.inf)
         limits = {name: built.parameters[name].bounds for name in built.free}
         super().__init__({name: None if ends == unlimited else ends for name, ends in limits.items()}, 0)
 
     def _evaluate(self, args: Sequence[float]) -> tuple[float, Floats]:
-        vector = self._built.space.start.copy()
-        vector[self._indices], gradient = args, np.empty(len(vector))
-        return self._built.cost(vector, gradient), gradient
+        # Minuit asks for the value and the gradient at one point in turn.
+        known, found = self._last
+        if (point := tuple(args)) != known:
+            vector = self._built.space.start.copy()
+            vector[self._indices], gradient = point, np.empty(len(vector))
+            self._last = point, (found := (self._built.cost(vector, gradient), gradient))
+        return found
 
     def _value(self, args: Sequence[float]) -> float:
         return self._evaluate(args)[0]

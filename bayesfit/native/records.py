@@ -4,6 +4,7 @@ A record is a `NamedTuple`. Its fields may be `int`, `float`, `bool`, one of the
 with an `address` (a routine), or a `Sequence` of those or of records, which arrives as an array of addresses.
 """
 
+import ctypes
 import functools
 import typing
 from collections.abc import Sequence
@@ -34,6 +35,8 @@ class _Field(NamedTuple):
     kind: Any
     """Its type in compiled code."""
     by_address: bool
+    dtype: np.dtype | None
+    """Of an array."""
 
 
 def _unwrapped(hint: Any) -> tuple[Any, ...]:
@@ -54,7 +57,8 @@ def _fields(record: type) -> tuple[_Field, ...]:
     fields, word = [], 1  # word 0 holds the address of the function
     for name, hint in typing.get_type_hints(record, include_extras=True).items():
         base, kind = _unwrapped(hint)[0], kind_of(hint)
-        fields.append(_Field(name, word, kind, base not in _ELEMENTS and base not in _SCALARS))
+        dtype = np.dtype(kind.dtype.name) if isinstance(kind, types.Array) else None
+        fields.append(_Field(name, word, kind, base not in _ELEMENTS and base not in _SCALARS, dtype))
         word += 1 + getattr(kind, "ndim", 0)
     return tuple(fields)
 
@@ -64,6 +68,14 @@ def word_of(record: type, name: str) -> int:
     return next(field.word for field in _fields(record) if field.name == name)
 
 
+def address_of(array: np.ndarray) -> int:
+    """Of an array's first element."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # three times as fast as the other way
+    except (TypeError, ValueError):  # it is read-only or empty
+        return array.ctypes.data
+
+
 class Context:
     """A record in memory, behind the address of a function. It keeps alive all that it points to."""
 
@@ -71,17 +83,17 @@ class Context:
         self._alive, words = [record], [function]
         kind: Any = type(record)
         for field, value in zip(_fields(kind), record, strict=True) if record else ():
-            if not isinstance(field.kind, types.Array):
+            if field.dtype is None:
                 words.append(self._address(value) if field.by_address else _scalar(field, value))
                 continue
             if field.by_address:
                 value = np.array([self._address(item) for item in value], dtype=np.int64)
                 self._alive.append(value)
-            elif not _is_array_of(field.kind, value):
+            elif not _is_array_of(field, value):
                 raise TypeError(f"{type(record).__name__}.{field.name} must be a contiguous {field.kind}.")
-            words += [value.ctypes.data, *value.shape]
+            words += [address_of(value), *value.shape]
         self._words = np.array(words, dtype=np.int64)
-        self.address: int = self._words.ctypes.data
+        self.address: int = address_of(self._words)
 
     def _address(self, item: Any) -> int:
         if item is None:
@@ -94,11 +106,11 @@ def _scalar(field: _Field, value: Any) -> int:
     return int(np.float64(value).view(np.int64)) if field.kind is types.float64 else int(value)
 
 
-def _is_array_of(kind: Any, value: Any) -> bool:
+def _is_array_of(field: _Field, value: Any) -> bool:
     return (
         isinstance(value, np.ndarray)
-        and value.dtype == kind.dtype.name
-        and value.ndim == kind.ndim
+        and value.dtype == field.dtype
+        and value.ndim == field.kind.ndim
         and value.flags.c_contiguous
     )
 

@@ -16,7 +16,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from bayesfit.native.records import Context, Floats, array_at
+from bayesfit.native.records import Context, Floats, address_of, array_at
 
 
 def _prototype(arguments: int) -> Any:
@@ -24,7 +24,13 @@ def _prototype(arguments: int) -> Any:
 
 
 _PROTOTYPE = _prototype(3)
-_pending = threading.local()
+
+
+class _Pending(threading.local):
+    error: BaseException | None = None
+
+
+_pending = _Pending()
 
 
 class Routine(Context):
@@ -41,7 +47,7 @@ class Routine(Context):
 
         def callback(_context: int, inputs: int, outputs: int) -> float:
             result = _view(outputs, n_out)
-            if getattr(_pending, "error", None) is None:
+            if _pending.error is None:
                 try:
                     return function(_view(inputs, n_in), result)
                 except BaseException as error:
@@ -55,15 +61,14 @@ class Routine(Context):
     def __call__(self, inputs: Floats, outputs: Floats, *more: int) -> float:
         """Run on contiguous float64 arrays, whose sizes are the caller's responsibility."""
         function = _prototype(3 + len(more))(self._entry) if more else self._function
-        value = function(self.address, inputs.ctypes.data, outputs.ctypes.data, *more)
+        value = function(self.address, address_of(inputs), address_of(outputs), *more)
         raise_pending()
         return value
 
 
 def raise_pending() -> None:
     """Raise what a Python callback raised, since an exception cannot cross compiled code."""
-    error = getattr(_pending, "error", None)
-    if error is not None:
+    if (error := _pending.error) is not None:
         _pending.error = None
         raise error
 

@@ -134,7 +134,7 @@ class Profile:
             return point
         # No point of a valley lies below its minimum.
         minima = [other for other in (landscape.best, *landscape.others) if other.value < point.value]
-        if not problem.many or problem.rough or landscape.others:
+        if problem.rough or landscape.others or not (problem.many or _on_the_parabola(landscape, point)):
             point = problem.lowest_sighted([point, *(self.follow(values, other) for other in minima)])
         return self._seen(
             look_around(landscape, problem, point, self._metric, self._tolerance, self._rng, effort)

@@ -1,5 +1,6 @@
 """The first stage of an evaluation and the last: a channel's W and V, and the chain rule back through them."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,6 +21,7 @@ from bayesfit.native import (
     inner,
     read,
 )
+from bayesfit.native.records import Context
 from bayesfit.parameters.space import Space
 from bayesfit.prediction.fold import Fold
 from bayesfit.prediction.step import Stage, Step
@@ -27,6 +29,10 @@ from bayesfit.prediction.template import TemplateFold
 
 # An error in V changes the cost by the same relative amount, whatever the number of events.
 _VARIANCE_TOLERANCE = 1e-7
+
+
+def _in_memory(step: Step) -> tuple[Context, int]:
+    return Context(0, step), step.tape
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +53,13 @@ class Sample(Rebuilt):
         return tuple(dict.fromkeys(name for stage in self.stages for name in stage.names))
 
     @cached_property
-    def _modifying(self) -> list[Step]:
-        return [modifier.step(self.space) for modifier in self.modifiers]
+    def _modifying(self) -> list[tuple[Context, int]]:
+        return [_in_memory(modifier.step(self.space)) for modifier in self.modifiers]
 
     @cached_property
-    def steps(self) -> list[Step]:
-        return [self.fold.step(self.space), *self._modifying]
+    def steps(self) -> list[tuple[Context, int]]:
+        """Each stage's `Step` in memory, and the length of its tape."""
+        return [_in_memory(self.fold.step(self.space)), *self._modifying]
 
     def factors(self, values: Floats) -> Floats:
         """What the modifiers make of a W of 1 in each bin."""
@@ -77,13 +84,14 @@ class Offset:
 
 
 class _Steps(NamedTuple):
-    steps: Sequence[Step]
+    steps: Sequence[Context]
     tapes: Ints
     """Where each step's tape begins in the channel's part of the workspace."""
 
 
 class _Channel(NamedTuple):
-    samples: Sequence[_Steps]
+    samples: Sequence[Context]
+    """The `_Steps` of each."""
     target: Ints
     """Each bin's group, or −1 if it is left out."""
     groups: int
@@ -195,13 +203,9 @@ def _pull_samples(channel: _Channel, workspace: int, gradient: int, width: int) 
         for i in range(len(target)):
             by_sums[0, i], by_sums[1, i] = by_total[0, i] + memory.by_shares[index, i], by_total[1, i]
         for k in range(len(sample.steps) - 1, -1, -1):
-            call(
-                read(Step, sample.steps[k]).pullback,
-                by_sums,
-                workspace + 8 * sample.tapes[k],
-                gradient,
-                width,
-            )
+            pullback = read(Step, sample.steps[k]).pullback
+            if pullback:
+                call(pullback, by_sums, workspace + 8 * sample.tapes[k], gradient, width)
 
 
 @EntryPoint
@@ -265,8 +269,9 @@ class Grouped:
         """The length of its part of the workspace."""
         samples = []
         for sample in prediction.samples:
-            ends = self.size + np.cumsum([0, *(step.tape for step in sample.steps)])
-            samples.append(_Steps(sample.steps, ends))
+            steps, tapes = zip(*sample.steps, strict=True)
+            ends = np.array([*itertools.accumulate(tapes, initial=self.size)])
+            samples.append(Context(0, _Steps(steps, ends)))
             self.size = int(ends[-1])
         offset, space = prediction.offset if events is not None else None, prediction.space
         loadings = np.zeros((len(offset.names) if offset else 0, self.groups))

@@ -114,6 +114,8 @@ class Fold(Stage):
 
     def step(self, space: Space) -> Step:
         fallback, bins = self.fallback, len(self.entries)
+        if not self.names:
+            return Step(constant_routine(np.append(self(np.empty(0))[0], np.zeros(2 * bins))), None, 0)
         context = _Folding(
             self.routine, space.indices(self.names), len(space.names), bins, fallback is not None
         )

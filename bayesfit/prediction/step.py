@@ -18,7 +18,8 @@ from bayesfit.parameters.space import Space
 
 class Step(NamedTuple):
     forward: Routine
-    pullback: Routine
+    pullback: Routine | None
+    """None for a fold without parameters."""
     tape: int
     """How many numbers it notes."""
     fallback: Routine | None = None

@@ -5,17 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfit.native import Cube, EntryPoint, Floats, Ints, Routine, call, floats_at, inner, read
+from bayesfit.native import Cube, EntryPoint, Floats, Ints, Matrix, Routine, call, floats_at, inner, read
 from bayesfit.native.records import Context
 from bayesfit.prediction import kernels
 from bayesfit.prediction.event_variations import EventVariation, TiledVariation, in_tiles, multiply_factors
 from bayesfit.prediction.events import Events
 from bayesfit.prediction.kernels.lanes import WIDTH
+from bayesfit.prediction.pieces import pieces_of
 from bayesfit.prediction.tiles import MOST_ROWS, Tiles, TileTable
 from bayesfit.prediction.weight import Weight
 
 # A batch's factors stay in the cache while all variations pass over them, and its rows fit into 16 bits.
-_BATCH_ROWS = 2 * MOST_ROWS
+_BATCH_ROWS = 8 * MOST_ROWS
 
 
 class Batches(NamedTuple):
@@ -73,43 +74,94 @@ def _add_variations(address: int, batch: int, weights: Floats, ratios: Floats, o
             used += len(rows)
 
 
+class _Piece(NamedTuple):
+    """A factor of the weight, with the kernels for its sums and, if there are several, for its values."""
+
+    tiles: Context
+    sums: Routine
+    values: Routine | None
+
+
 class _Sums(NamedTuple):
-    kernel: Routine
+    pieces: Sequence[_Piece]
     batches: Context
     parameters: int
     bins: int
+    most_slots: int
+
+
+@inner
+def _fill_slots(tiles: TileTable, tile: int, values: Floats, indices: Ints, own: Floats) -> int:
+    plain, count = len(tiles.plain), len(tiles.plain) + tiles.slots.shape[1]
+    for j in range(count):
+        indices[j] = tiles.plain[j] if j < plain else tiles.slots[tile, j - plain]
+        own[j] = values[indices[j]]
+    return count
+
+
+@inner
+def _products_of_the_others(rows: Matrix, factors: Floats, size: int) -> None:
+    """Replace each piece's row by the product of the factors and all other rows. None divides, so any may be 0."""
+    after = np.empty((len(rows), size))
+    for k in range(len(rows) - 1, -1, -1):
+        own, later, row = after[k], after[min(k + 1, len(rows) - 1)], rows[min(k + 1, len(rows) - 1)]
+        for i in range(size):
+            own[i] = later[i] * row[i] if k + 1 < len(rows) else 1.0
+    for k in range(len(rows)):
+        own, row = after[k], rows[k]
+        for i in range(size):
+            row[i], factors[i] = factors[i] * own[i], factors[i] * row[i]
 
 
 @EntryPoint
 def _sum_tiles(context: int, inputs: int, outputs: int) -> float:
     fold = read(_Sums, context)
     batches, values = read(Batches, fold.batches), floats_at(inputs, fold.parameters)
-    tiles, out = read(TileTable, batches.tiles), floats_at(outputs, (1 + fold.parameters, 2, fold.bins))
+    out, several = floats_at(outputs, (1 + fold.parameters, 2, fold.bins)), len(fold.pieces) > 1
     flat = floats_at(outputs, out.size)
     for i in range(len(flat)):
         flat[i] = 0.0
-    plain, count = len(tiles.plain), len(tiles.plain) + tiles.slots.shape[1]
-    indices, own, sums = np.empty(count, np.int64), np.empty(count), np.empty((1 + count, 2))
-    lanes = np.zeros((count + 2) * WIDTH)
+    indices, own = np.empty(fold.most_slots, np.int64), np.empty(fold.most_slots)
+    sums, lanes = np.empty((1 + fold.most_slots, 2)), np.zeros((fold.most_slots + 2) * WIDTH)
     lanes = lanes[(-(np.int64(lanes.ctypes.data) // 8)) % WIDTH :]  # each vector in one cache line
     factors, ratios = np.empty(batches.most_rows), np.empty(batches.most_entries)
-    for j in range(plain):
-        indices[j], own[j] = tiles.plain[j], values[tiles.plain[j]]
+    others, layout = np.empty((len(fold.pieces), MOST_ROWS)), read(TileTable, batches.tiles)
     for batch in range(len(batches.starts) - 1):
         begin_batch(fold.batches, batch, values, factors, ratios)
-        origin = tiles.starts[batches.starts[batch]]
+        origin = layout.starts[batches.starts[batch]]
         for tile in range(batches.starts[batch], batches.starts[batch + 1]):
-            for j in range(plain, count):
-                indices[j] = tiles.slots[tile, j - plain]
-                own[j] = values[indices[j]]
-            start, rows, i = tiles.starts[tile], tiles.starts[tile + 1] - tiles.starts[tile], tiles.bins[tile]
-            columns = tiles.columns[start // WIDTH :]
-            call(fold.kernel, own, columns, columns.shape[1], rows, factors[start - origin :], lanes, sums)
+            start, rows, i = (
+                layout.starts[tile],
+                layout.starts[tile + 1] - layout.starts[tile],
+                layout.bins[tile],
+            )
+            for k in range(len(fold.pieces) if several else 0):
+                piece = read(_Piece, fold.pieces[k])
+                tiles, row = read(TileTable, piece.tiles), others[k]
+                _fill_slots(tiles, tile, values, indices, own)
+                for j in range(rows):
+                    row[j] = 1.0
+                call(
+                    piece.values, own, tiles.columns[start // WIDTH :], tiles.columns.shape[1], rows, row, row
+                )
+            if several:
+                _products_of_the_others(others, factors[start - origin :], rows)
+            skipped = (
+                rows if several else 0
+            )  # this tile's columns are in the cache, so the next one's are fetched
+            for k in range(len(fold.pieces)):
+                piece = read(_Piece, fold.pieces[k])
+                tiles, row = read(TileTable, piece.tiles), others[k] if several else factors[start - origin :]
+                count, columns = (
+                    _fill_slots(tiles, tile, values, indices, own),
+                    tiles.columns[start // WIDTH :],
+                )
+                call(piece.sums, own, columns, columns.shape[1], rows, row, lanes, sums, skipped)
+                for j in range(count):
+                    out[1 + indices[j], 0, i] += sums[1 + j, 0]
+                    out[1 + indices[j], 1, i] += 2 * sums[1 + j, 1]
             out[0, 0, i] += sums[0, 0]
             out[0, 1, i] += sums[0, 1]
-            for j in range(count):
-                out[1 + indices[j], 0, i] += sums[1 + j, 0]
-                out[1 + indices[j], 1, i] += 2 * sums[1 + j, 1]
         _add_variations(fold.batches, batch, factors, ratios, out)
     return 0.0
 
@@ -118,8 +170,14 @@ def tiled_sums(
     weight: Weight, events: Events, variations: Sequence[EventVariation], names: Sequence[str]
 ) -> Routine:
     """A fold's routine, for the parameters in `names`."""
-    tiles = Tiles([weight.expression], events, names)
-    batches = batches_of(tiles, events, variations, names)
-    return Routine(
-        _sum_tiles.address, _Sums(kernels.tile_sums(tiles.outputs), batches, len(names), len(events.counts))
-    )
+    tiled = [Tiles([piece], events, names, whole=weight.expression) for piece in pieces_of(weight.expression)]
+    pieces = [
+        _Piece(
+            Context(0, tiles.table),
+            kernels.tile_sums(tiles.outputs),
+            kernels.tile_rows(tiles.outputs[:1]) if len(tiled) > 1 else None,
+        )
+        for tiles in tiled
+    ]
+    batches, slots = batches_of(tiled[0], events, variations, names), max(len(t.outputs) - 1 for t in tiled)
+    return Routine(_sum_tiles.address, _Sums(pieces, batches, len(names), len(events.counts), slots))

@@ -47,10 +47,18 @@ class Tiles:
     """
 
     def __init__(
-        self, expressions: Sequence[Expr], events: Events, names: Sequence[str], most_rows: int = MOST_ROWS
+        self,
+        expressions: Sequence[Expr],
+        events: Events,
+        names: Sequence[str],
+        most_rows: int = MOST_ROWS,
+        whole: Expr | None = None,
     ) -> None:
+        """If the formulas are pieces of a `whole`, the tiles are those of that."""
         slots = Slots(expressions)
-        keys = np.vstack([events.bin_numbers(), slots.picked(events.columns, events.size, names)])
+        picked = slots.picked(events.columns, events.size, names)
+        everywhere = picked if whole is None else Slots([whole]).picked(events.columns, events.size, names)
+        keys = np.vstack([events.bin_numbers(), everywhere])
         order = np.lexsort(keys[::-1]) if len(keys) > 1 else np.arange(events.size)
         keys = keys[:, order]
         runs = np.flatnonzero(np.diff(keys, prepend=-1).any(axis=0))
@@ -68,7 +76,9 @@ class Tiles:
         if not np.isfinite(columns.sum()):
             columns = self._columns(slots, events, finite=False)
         plain = np.array([names.index(name) for name in slots.plain], dtype=np.int64)
-        self.table = TileTable(columns, starts, sizes, keys[0, first], keys[1:, first].T.copy(), plain)
+        self.table = TileTable(
+            columns, starts, sizes, keys[0, first], picked[:, order[first]].T.copy(), plain
+        )
 
     def _columns(self, slots: Slots, events: Events, *, finite: bool) -> Cube:
         parts, self.outputs = _kernel(tuple(slots.expressions), slots.names, finite)

@@ -54,7 +54,8 @@ def notes_of(model):
 
 
 @pytest.mark.parametrize(("traced", "exact"), [(True, False), (False, False), (True, True)])
-def test_everything_at_once_against_the_definition(traced, exact):
+def test_everything_at_once_against_the_definition(traced, exact, monkeypatch):
+    monkeypatch.setattr("bayesfit.prediction.tiled._BATCH_ROWS", 4096)  # so that there are several
     rng, size = np.random.default_rng(1), 12_000
     x, y, z, u = rng.uniform(-1.5, 4.5, (4, size))
     k, sign = rng.integers(3, size=size), np.where(rng.random(size) < 0.2, -1.0, 1.0)

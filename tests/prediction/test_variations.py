@@ -5,6 +5,7 @@ import pytest
 
 import bayesfit as bf
 from bayesfit.model import built_of
+from bayesfit.prediction.pieces import pieces_of
 from bayesfit.studies.toys import ToyGenerator
 from tests.likelihood.oracle import check_derivatives, shift, spline, sums
 
@@ -176,3 +177,23 @@ def test_doubtful_variations_get_a_note(events, variation, doubt):
 def test_a_bad_index_is_refused(events, weight, message):
     with pytest.raises(bf.InputError, match=message):
         model_of({"s": bf.Simulation(events, weight=weight)}, {"flux": bf.Parameter([1, 1, 1])})
+
+
+@pytest.mark.parametrize("zeros", [[], [7], [7, 120]])
+def test_a_long_product_in_pieces_with_variations_over_several_batches(zeros):
+    rng, size, count = np.random.default_rng(2), 40_000, 150
+    x, t, k, c = rng.random(size), rng.random(size), rng.integers(0, 3, size), rng.normal(0, 0.05, size)
+    c[: size // 2] = 0.5
+    up = np.where(rng.random(size) < 0.3, 1.2, 1)
+    factors = [f"(1 + theta[{j}] * c)" for j in range(count)]
+    weight = " * ".join(["t", *factors[:100], "flux[k]", *factors[100:], "exp(theta[0] * t)"])
+    systematics = {"some": bf.Variation("up"), "none": bf.Variation("1 + 0 * t")}
+    sample = bf.Simulation({"x": x, "t": t, "k": k, "c": c, "up": up}, weight=weight, systematics=systematics)
+    model = model_of({"s": sample}, {"theta": bf.Parameter([0] * count), "flux": bf.Parameter([1, 1, 1])})
+    theta, flux = rng.normal(0, 0.1, count), np.array([1.1, 0.9, 1.3])
+    theta[zeros] = -2  # which makes a factor exactly zero for half of the events
+    values = {"theta": theta, "flux": flux, "some": 0.4, "none": 1}
+    w = t * np.prod(1 + np.outer(theta, c), axis=0) * flux[k] * np.exp(theta[0] * t) * (1 + 0.4 * (up - 1))
+    assert predicted(model, values) == pytest.approx(sums(x, w, EDGES), rel=1e-11)
+    check_derivatives(model, values)
+    assert len(pieces_of(built_of(model).samples[0].fold.weight.expression)) > 1

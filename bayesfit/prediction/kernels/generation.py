@@ -226,6 +226,9 @@ def _prefetching(
     ahead, pointer = count * -(-_PREFETCHED_VECTORS // max(count, 1)), ir.IntType(8).as_pointer()
     kind = ir.FunctionType(ir.VoidType(), [pointer, INT32, INT32, INT32])
     prefetch = ir.Function(writer.module, kind, "llvm.prefetch.p0")
+    if "skipped" in writer.arguments:
+        builder = writer.builder
+        first = builder.add(first, builder.mul(writer.arguments["skipped"], WORD(8 * count)))
     shares = np.array_split(np.arange(count), writer.count)
     for value, columns in zip(values, shares, strict=True):
         for index in columns.tolist():
@@ -238,9 +241,9 @@ def tile_sums(outputs: Sequence[Expr]) -> str:
     """A loop over one tile, for a weight w followed by any number of derivatives d.
 
     It replaces the factors by w. `out` gets Σw and Σw², then Σd and Σwd of each derivative, through `lanes`,
-    which is a vector for each pair of these, and is zero before and after.
+    which is a vector for each pair of these, and is zero before and after. It prefetches `skipped` rows further on.
     """
-    writer = _Writer(outputs, ["parameters", "tile", "columns", "rows", "factor", "lanes", "out"])
+    writer = _Writer(outputs, ["parameters", "tile", "columns", "rows", "factor", "lanes", "out", "skipped"])
     builder, lanes = writer.builder, writer.arguments["lanes"]
     with _tile_loop(writer) as (row, values):
         for index, value in values:

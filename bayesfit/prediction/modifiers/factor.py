@@ -34,13 +34,13 @@ def _forward(context: int, parameters: int, sums: int, tape: int) -> float:
         for i in range(own.stride):
             rows[1 + slots + slot, i] = values[own.picked[slot, min(i, bins - 1)]]
     call(own.routine, before[2 * bins :], rows)
-    factors, common, old_v = rows[0], rows[0, 0], before[bins:]
-    w, v, error_w, error_v = out[0], out[1], out[2], out[3]
-    for i in range(bins):
-        factor = factors[i] if own.per_bin else common
-        before[i], old_v[i] = w[i], v[i]
-        w[i], v[i] = w[i] * factor, v[i] * factor**2
-        error_w[i], error_v[i] = error_w[i] * abs(factor), error_v[i] * factor**2
+    factors, common = rows[0], rows[0, 0]
+    for side in range(2):  # W and V apart, since a loop over more arrays would not vectorise
+        now, old, errors = out[side], before[side * bins :], out[2 + side]
+        for i in range(bins):
+            factor = factors[i] if own.per_bin else common
+            factor = factor * factor if side else factor
+            old[i], now[i], errors[i] = now[i], now[i] * factor, errors[i] * abs(factor)
     return 0.0
 
 
