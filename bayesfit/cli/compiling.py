@@ -16,8 +16,9 @@ IN_EVERY_FIT = (
     "bayesfit.optimize.descent:descend",
     "bayesfit.optimize.descent:values_at",
     "bayesfit.likelihood.expectation:_expect",
+    "bayesfit.likelihood.marginal:_marginal",
 )
-"""In the order in which they are needed. They take about as long as a model's own folds and statistic."""
+"""With a finite simulation, about in the order in which they are needed. They take about as long as a model's own folds and statistic."""
 
 
 class _Compiling(logging.Handler):

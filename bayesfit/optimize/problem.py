@@ -79,6 +79,12 @@ class Problem:
         return self.free[self.structure.nonlinear[self.free]] if self.structure else self.free[:0]
 
     @cached_property
+    def only_yields(self) -> bool:
+        """Whether all free parameters are unconstrained, linear and never negative, under a smooth statistic."""
+        plain = self.structure is not None and not self.rough and not len(self.nonlinear)
+        return plain and len(self.unconstrained) == len(self.free) and (self.bounds[0, self.free] >= 0).all()
+
+    @cached_property
     def walls(self) -> Walls | None:
         return Walls(self.structure, self.free, self.bounds) if self.structure else None
 

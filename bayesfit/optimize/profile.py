@@ -52,18 +52,21 @@ def look_around(
     """
     n, problem = len(problem.free), replace(problem, start=point.x)
     lines = [line for line in landscape.lines if line.index in problem.free]
-    roaming = np.union1d(problem.unconstrained, [line.index for line in lines]).astype(np.int64)
-    # Many parameters that enter the prediction simply have the one minimum that the search has confirmed.
-    simple = problem.many and not (lines or problem.rough or landscape.others)
     # Far from the minimum a parameter's scale may differ by decades, and steps that suit the minimum stall.
     suited = problem.many or point.value == math.inf or _on_the_parabola(landscape, point)
+    # Many parameters that enter the prediction simply have the one minimum that the search has confirmed.
+    simple = problem.many or (suited and point.value < math.inf and landscape.problem.only_yields and n > 5)
+    simple = simple and not (lines or problem.rough or landscape.others)
     for _ in range(0 if suited else _MOST_FRESH_STARTS):
         fresh = problem.descend(point.x, first_steps(problem, point.x), tolerance)
         before, point = point, problem.lowest_sighted([point, fresh])
         if not point.value < before.value - LOWER:
             break
     count = 0 if simple else math.ceil(effort * (1 if n > 5 else 2 + n))
-    starts = problem.spread(rng, count, roaming if problem.many else None)
+    roaming = None
+    if count and problem.many:
+        roaming = np.union1d(problem.unconstrained, [line.index for line in lines]).astype(np.int64)
+    starts = list(problem.spread(rng, count, roaming)) if count else []
     guided = [problem.descend(start, metric, 10 * COARSE, problem.guide) for start in starts]
     for line in lines if effort >= 0.5 else ():
         if len(dips_of(line.values)) > _WIGGLY or np.ptp(line.values) < 1:

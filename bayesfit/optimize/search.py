@@ -188,7 +188,7 @@ def search(problem: Problem, hints: list[Floats] | None = None, *, depth: float 
     focused, scanned = problem.focused(first.x, metric), to_scan(problem, first.x)
     starts = [*hints, *_restarts(focused, first, scanned, rng)]
     found = [first, *(focused.descend(start, metric, COARSE, problem.guide) for start in starts)]
-    if not problem.many:
+    if not (problem.many or problem.only_yields):
         dips = _axis_dips(focused, lowest(found).x, [j for j in problem.free if j not in scanned])
         found += [focused.descend(x, metric, COARSE, problem.guide) for x in dips]
     elsewhere, lines, ended = scanned_minima(problem, found, metric, scanned, depth)
