@@ -67,6 +67,7 @@ assert best.intervals["dm2"].lower < trace.posterior["dm2"].median() < best.inte
 }
 
 
+@pytest.mark.notebook
 @pytest.mark.parametrize("name", [file.stem for file in sorted(FOLDER.glob("*.ipynb"))])
 def test_notebook(name, monkeypatch, tmp_path):
     if name in PUBLIC_DATA:

@@ -18,7 +18,7 @@ IN_EVERY_FIT = (
     "bayesfit.likelihood.expectation:_expect",
     "bayesfit.likelihood.marginal:_marginal",
 )
-"""With a finite simulation, about in the order in which they are needed. They take about as long as a model's own folds and statistic."""
+"""In the order in which they are needed. They take about as long as a model's own folds and statistic."""
 
 
 class _Compiling(logging.Handler):
