@@ -68,7 +68,7 @@ def word_of(record: type, name: str) -> int:
     return next(field.word for field in _fields(record) if field.name == name)
 
 
-def address_of(array: np.ndarray) -> int:
+def address_of(array: Any) -> int:
     """Of an array's first element."""
     try:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # three times as fast as the other way

@@ -5,6 +5,7 @@ the scale of the errors, a minimum could hide, and the step is halved.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -234,7 +235,7 @@ def _bends(left: Floats, middle: Floats, right: Floats) -> tuple[Floats, Floats]
 
 
 def _sharpened(
-    sample: _Sampler, taken: list[tuple[Floats, ...]], index: int, depth: float
+    sample: _Sampler, taken: Sequence[tuple[Floats, ...]], index: int, depth: float
 ) -> tuple[Floats, Floats, Floats]:
     """All points in order, and more in the dips, which with many events are far narrower than a step."""
     for attempt in range(_MOST_SHARPENINGS + 1):

@@ -156,8 +156,9 @@ def _forward(context: int, parameters: int, workspace: int) -> float:
                     call(forward, parameters, sums, workspace + 8 * sample.tapes[k])
             for i in range(4 * bins):
                 by_bin[i] = sums[i] + (by_bin[i] if index else 0.0)
+            by_share = memory.by_shares[index]
             for i in range(bins):
-                memory.by_shares[index, i] = 0.0
+                by_share[i] = 0.0
         for group in range(channel.groups):
             totals[0, group] = totals[1, group] = errors[0, group] = errors[1, group] = 0.0
         for i in range(bins):
