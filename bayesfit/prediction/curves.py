@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesfit.native import Floats, Matrix, compiled
+from bayesfit.native import Floats, Matrix, compiled, inner
 
 
 @dataclass(frozen=True)
@@ -54,17 +54,21 @@ class Curve:
         return weights[0, :count] @ self.table[first : first + count]
 
 
+@inner
+def asymmetry(alpha: float) -> tuple[float, float]:
+    """The weight of a two-sided curve's second row, and its slope."""
+    square = alpha * alpha
+    if square < 1:
+        return square * (15 + square * (3 * square - 10)), alpha * (30 + square * (18 * square - 40))
+    return 8 * abs(alpha), 8.0 if alpha > 0 else -8.0
+
+
 @compiled
 def basis(knots: Floats, alpha: float, out: Matrix) -> tuple[int, int]:
     """The first row of a curve's table to use, and how many. `out` gets their weights, and those for the slope."""
     if not len(knots):
-        square = alpha * alpha
         out[0, 0], out[1, 0] = alpha, 1.0
-        if square < 1:
-            out[0, 1] = square * (15 + square * (3 * square - 10))
-            out[1, 1] = alpha * (30 + square * (18 * square - 40))
-        else:
-            out[0, 1], out[1, 1] = 8 * abs(alpha), 8.0 if alpha > 0 else -8.0
+        out[0, 1], out[1, 1] = asymmetry(alpha)
         return 0, 2
     k = 0
     while k < len(knots) - 2 and alpha >= knots[k + 1]:

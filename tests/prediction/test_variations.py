@@ -197,3 +197,20 @@ def test_a_long_product_in_pieces_with_variations_over_several_batches(zeros):
     assert predicted(model, values) == pytest.approx(sums(x, w, EDGES), rel=1e-11)
     check_derivatives(model, values)
     assert len(pieces_of(built_of(model).samples[0].fold.weight.expression)) > 1
+
+
+@pytest.mark.parametrize("count", [3, 12])
+def test_few_and_many_varied_histograms(count):
+    rng, nominal = np.random.default_rng(3), np.array([1000.0, 2000, 3000, 100, 4000])
+    ups, downs = nominal * rng.normal(0, 0.02, (2, count, 5))
+    systematics = {
+        f"a{j}": bf.Variation(bf.Binned(nominal + ups[j], 0), bf.Binned(nominal + downs[j], 0))
+        for j in range(count)
+    }
+    model = model_of({"s": bf.Template(bf.Binned(nominal), systematics=systematics)})
+    values = dict(zip(systematics, np.resize(ALPHAS, count), strict=True))
+    w = nominal + sum(
+        shift(alpha, up, down) for alpha, up, down in zip(values.values(), ups, downs, strict=True)
+    )
+    assert predicted(model, values) == pytest.approx(np.array([w, w**2 / nominal]), rel=1e-12)
+    check_derivatives(model, values)
