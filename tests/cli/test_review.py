@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import bayesfit as bf
 from bayesfit.bayesian.traces import open_trace
-from bayesfit.cli.output import COMPILING
+from bayesfit.cli.compiling import COMPILING
 
 SHORT = ["--draws=300", "--tune=150", "--chains=2", "--cores=1", "--seed=1"]
 PATCHED = ["w.json", "--patch=signal.json", "--measurement=second"]
