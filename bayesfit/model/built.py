@@ -261,6 +261,11 @@ class BuiltModel(Rebuilt):
     # The used bins of all channels, in a row
 
     @cached_property
+    def widths(self) -> Floats:
+        """Of each parameter's constraint; infinite without one."""
+        return np.array([self.constraints.get(name, (0, np.inf))[1] for name in self.parameters], dtype=float)
+
+    @cached_property
     def counts(self) -> Floats:
         return np.concatenate([channel.counts for channel in self.channels.values()])
 
@@ -351,13 +356,12 @@ class BuiltModel(Rebuilt):
     def asimov(self, vector: Floats, events: Mapping[str, float] | None = None) -> "BuiltModel":
         """The model whose data and outside measurements are what is expected at these values."""
         centred = [term.centred(vector[self.space.indices(term.names)]) for term in self.constraint_terms]
-        model = replace(
-            self, channels=asimov_channels(self.channels, vector, events or {}), measurements=tuple(centred)
-        )
+        free = np.isin(self.space.names, self.free)
+        channels = asimov_channels(self.channels, vector, np.where(free, self.widths, 0), events or {})
+        model = replace(self, channels=channels, measurements=tuple(centred))
         model = replace(model, is_asimov=True, tilt=None, like=None if self.lacks_data else self.like or self)
         if model.cost is model.routine(Form(tested=True)):
             return model
-        free = np.isin(self.space.names, self.free)
         gradient, curvature = model.evaluate(vector, model.smooth_cost)[1], model.gauss_newton(vector)
         return replace(model, tilt=Tilt.against(vector, gradient * free, curvature * np.outer(free, free)))
 

@@ -28,10 +28,7 @@ class _Structure:
 
     @cached_property
     def sigmas(self) -> Floats:
-        constraints = self.built.constraints
-        return np.array(
-            [constraints.get(name, (0, np.inf))[1] for name in self.built.parameters], dtype=float
-        )
+        return self.built.widths
 
     @cached_property
     def nonlinear(self) -> NDArray[np.bool_]:
