@@ -21,6 +21,10 @@ class _Structure:
     def counts(self) -> Floats:
         return self.built.counts
 
+    @property
+    def work(self) -> int:
+        return len(self.counts) + self.built.events_per_evaluation
+
     @cached_property
     def means(self) -> Floats:
         constraints = self.built.constraints

@@ -1,5 +1,6 @@
 """Which parameters to scan, from which points, and the minima that the scans lead to."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from bayesfit.native import Floats, Ints
 from bayesfit.optimize.curvature import scales
 from bayesfit.optimize.line_scan import FEWEST_DIPS, Line, dips_of, scan_line
 from bayesfit.optimize.minima import MOST_MINIMA, first_steps
+from bayesfit.optimize.pairs import exchanges, grid_dips
 from bayesfit.optimize.problem import COARSE, FEW, Point, Problem
 from bayesfit.optimize.structure import expectations, linearised
 
@@ -75,6 +77,12 @@ def _other_scales(problem: Problem, index: int) -> list[float]:
     return values[1:] if start > 0 or not high > 0 else values
 
 
+def _wiggly(lines: dict[int, Line], indices: Ints) -> list[int]:
+    """The few parameters whose scans have the most dips, if they have several."""
+    dips = {j: len(dips_of(lines[j].values)) for j in indices.tolist()}
+    return [j for j in sorted(dips, key=dips.__getitem__)[-_MOST_PAIRED:] if dips[j] > 2]
+
+
 def scanned_minima(
     problem: Problem, found: list[Point], metric: Floats, indices: Ints, depth: float
 ) -> tuple[list[Point], list[Line], bool]:
@@ -82,6 +90,11 @@ def scanned_minima(
     structure, minima, lines = problem.structure, list[Point](), dict[int, Line]()
     if structure is None or not len(indices):
         return [], [], True
+
+    def descend_from(starts: list[Floats]) -> None:
+        for x in starts:
+            steps = metric if problem.many else first_steps(problem, x)
+            minima.append(problem.descend(x, steps, COARSE, problem.guide))
 
     def scan_from(x: Floats, indices: Ints, held: int | None = None) -> None:
         base = Point(x, float(problem.values(x[None], problem.guide)[0]))
@@ -93,9 +106,7 @@ def scanned_minima(
                 line = scan_line(own, structure, _revealing(own, x, index), index, depth)
             unresolved = line.unresolved or (lines[index].unresolved if index in lines else None)
             lines[index] = replace(line, unresolved=unresolved)
-            for dip in line.dips(base, FEWEST_DIPS, depth if held is None else _CLOSE, most):
-                steps = metric if problem.many else first_steps(problem, dip)
-                minima.append(problem.descend(dip, steps, COARSE, problem.guide))
+            descend_from(line.dips(base, FEWEST_DIPS, depth if held is None else _CLOSE, most))
 
     loose = indices[np.isinf(structure.sigmas[indices])]
     if len(loose) > 1:
@@ -112,7 +123,22 @@ def scanned_minima(
                 rescaled = best.x.copy()
                 rescaled[k] = value
                 scan_from(rescaled, np.array([j for j in wiggly if j != k], dtype=np.int64), k)
-    base = most_credible(problem, found + minima)[0]
+    base, gridded = most_credible(problem, found + minima)[0], set[frozenset[int]]()
+
+    def scan_pairs() -> None:
+        """Until one leads lower: two peaks that sit on each other's data are a minimum along each parameter."""
+        for j, k in itertools.permutations(_wiggly(lines, loose), 2):
+            starts, coupled = exchanges(problem, structure, base, j, lines[k], depth)
+            if coupled and (pair := frozenset((j, k))) not in gridded:
+                gridded.add(pair)
+                starts += grid_dips(problem, structure, base, lines[j], lines[k])
+            descend_from(starts)
+            if (
+                starts
+                and most_credible(problem, [base, *minima[-len(starts) :]])[0].value < base.value - _GAIN
+            ):
+                return
+
     # Each scan starts from the best point so far, until none of them in a row has led to a lower one.
     in_vain = 0
     for turn in range(_MOST_ROUNDS * len(indices)):
@@ -121,5 +147,9 @@ def scanned_minima(
         before, base = base, most_credible(problem, [base, *minima[known:]])[0]
         in_vain = 1 if base.value < before.value - _GAIN else in_vain + 1
         if in_vain == len(indices):
-            break
-    return minima, list(lines.values()), in_vain == len(indices)
+            scan_pairs()
+            before, base = base, most_credible(problem, [base, *minima[known:]])[0]
+            if not base.value < before.value - _GAIN:
+                return minima, list(lines.values()), True
+            in_vain = 0
+    return minima, list(lines.values()), False

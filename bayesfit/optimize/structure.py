@@ -17,6 +17,10 @@ class Structure(Protocol):
         """The data in the m bins."""
 
     @property
+    def work(self) -> int:
+        """The bins and events that one evaluation goes through."""
+
+    @property
     def means(self) -> Floats:
         """The centre of each parameter's constraint; 0 without one."""
 
