@@ -131,8 +131,8 @@ def _scouted(density: Density) -> tuple[list[int], Ints]:
 
 
 def _further_dips(landscape: Landscape) -> list[Floats]:
-    """The scans' dips that are about as low as the minimum, where those are more than the search keeps."""
-    found = []
+    """The scans' dips and minima that are about as low as the minimum, where those are more than the search keeps."""
+    found = [point.x for point in landscape.surplus if point.value < landscape.best.value + _AS_LOW]
     for line in landscape.lines:
         dips = dips_of(line.values)[: 2 * MOST_PEAKS]
         dips = dips[line.values[dips] < landscape.best.value + _AS_LOW]

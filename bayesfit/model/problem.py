@@ -22,7 +22,7 @@ class _Structure:
         return self.built.counts
 
     @property
-    def work(self) -> int:
+    def work(self) -> float:
         return len(self.counts) + self.built.events_per_evaluation
 
     @cached_property

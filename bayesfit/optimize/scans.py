@@ -9,9 +9,9 @@ from bayesfit.native import Floats, Ints
 from bayesfit.optimize.curvature import scales
 from bayesfit.optimize.line_scan import FEWEST_DIPS, Line, dips_of, scan_line
 from bayesfit.optimize.minima import MOST_MINIMA, first_steps
-from bayesfit.optimize.pairs import exchanges, grid_dips
+from bayesfit.optimize.pairs import exchanges, grid_dips, recombinations
 from bayesfit.optimize.problem import COARSE, FEW, Point, Problem
-from bayesfit.optimize.structure import expectations, linearised
+from bayesfit.optimize.structure import Structure, expectations, linearised
 
 DEPTH = 12.0
 """How far above the lowest minimum others are kept, unless a caller asks for more."""
@@ -77,10 +77,43 @@ def _other_scales(problem: Problem, index: int) -> list[float]:
     return values[1:] if start > 0 or not high > 0 else values
 
 
-def _wiggly(lines: dict[int, Line], indices: Ints) -> list[int]:
-    """The few parameters whose scans have the most dips, if they have several."""
+def _wiggly(lines: dict[int, Line], indices: Ints) -> list[Line]:
+    """The few scans with the most dips, if they have several."""
     dips = {j: len(dips_of(lines[j].values)) for j in indices.tolist()}
-    return [j for j in sorted(dips, key=dips.__getitem__)[-_MOST_PAIRED:] if dips[j] > 2]
+    return [lines[j] for j in sorted(dips, key=dips.__getitem__)[-_MOST_PAIRED:] if dips[j] > 2]
+
+
+def _descents(problem: Problem, starts: list[Floats], metric: Floats) -> list[Point]:
+    return [
+        problem.descend(x, metric if problem.many else first_steps(problem, x), COARSE, problem.guide)
+        for x in starts
+    ]
+
+
+def _exchanged(
+    problem: Problem, structure: Structure, base: Point, lines: list[Line], metric: Floats, depth: float
+) -> list[Point]:
+    """Minima from moves of several parameters, until one is lower than the base.
+
+    Two peaks that sit on each other's data are a minimum along each parameter alone.
+    """
+    minima, gridded = list[Point](), set[frozenset[int]]()
+    for first, second in itertools.permutations(lines, 2):
+        starts, coupled = exchanges(problem, structure, base, first.index, second, depth)
+        if coupled and (pair := frozenset((first.index, second.index))) not in gridded:
+            gridded.add(pair)
+            starts += grid_dips(problem, structure, base, first, second)
+        minima += _descents(problem, starts, metric)
+        if most_credible(problem, [base, *minima])[0].value < base.value - _GAIN:
+            return minima
+    if len(lines) > 2 and minima:
+        indices, in_vain = [line.index for line in lines], 0
+        for start in recombinations(problem, structure, [base, *minima], indices, depth, 3 * MOST_MINIMA):
+            minima += _descents(problem, [start], metric)
+            in_vain = 0 if minima[-1].value < base.value + depth else in_vain + 1
+            if in_vain == FEWEST_DIPS:
+                break
+    return minima
 
 
 def scanned_minima(
@@ -90,11 +123,6 @@ def scanned_minima(
     structure, minima, lines = problem.structure, list[Point](), dict[int, Line]()
     if structure is None or not len(indices):
         return [], [], True
-
-    def descend_from(starts: list[Floats]) -> None:
-        for x in starts:
-            steps = metric if problem.many else first_steps(problem, x)
-            minima.append(problem.descend(x, steps, COARSE, problem.guide))
 
     def scan_from(x: Floats, indices: Ints, held: int | None = None) -> None:
         base = Point(x, float(problem.values(x[None], problem.guide)[0]))
@@ -106,7 +134,8 @@ def scanned_minima(
                 line = scan_line(own, structure, _revealing(own, x, index), index, depth)
             unresolved = line.unresolved or (lines[index].unresolved if index in lines else None)
             lines[index] = replace(line, unresolved=unresolved)
-            descend_from(line.dips(base, FEWEST_DIPS, depth if held is None else _CLOSE, most))
+            dips = line.dips(base, FEWEST_DIPS, depth if held is None else _CLOSE, most)
+            minima.extend(_descents(problem, dips, metric))
 
     loose = indices[np.isinf(structure.sigmas[indices])]
     if len(loose) > 1:
@@ -123,22 +152,7 @@ def scanned_minima(
                 rescaled = best.x.copy()
                 rescaled[k] = value
                 scan_from(rescaled, np.array([j for j in wiggly if j != k], dtype=np.int64), k)
-    base, gridded = most_credible(problem, found + minima)[0], set[frozenset[int]]()
-
-    def scan_pairs() -> None:
-        """Until one leads lower: two peaks that sit on each other's data are a minimum along each parameter."""
-        for j, k in itertools.permutations(_wiggly(lines, loose), 2):
-            starts, coupled = exchanges(problem, structure, base, j, lines[k], depth)
-            if coupled and (pair := frozenset((j, k))) not in gridded:
-                gridded.add(pair)
-                starts += grid_dips(problem, structure, base, lines[j], lines[k])
-            descend_from(starts)
-            if (
-                starts
-                and most_credible(problem, [base, *minima[-len(starts) :]])[0].value < base.value - _GAIN
-            ):
-                return
-
+    base = most_credible(problem, found + minima)[0]
     # Each scan starts from the best point so far, until none of them in a row has led to a lower one.
     in_vain = 0
     for turn in range(_MOST_ROUNDS * len(indices)):
@@ -147,7 +161,7 @@ def scanned_minima(
         before, base = base, most_credible(problem, [base, *minima[known:]])[0]
         in_vain = 1 if base.value < before.value - _GAIN else in_vain + 1
         if in_vain == len(indices):
-            scan_pairs()
+            minima += _exchanged(problem, structure, base, _wiggly(lines, loose), metric, depth)
             before, base = base, most_credible(problem, [base, *minima[known:]])[0]
             if not base.value < before.value - _GAIN:
                 return minima, list(lines.values()), True

@@ -45,6 +45,8 @@ class Landscape:
     only_blind: bool = False
     """Whether no other was found, so that `best` is one of them."""
     lines: list[Line] = field(default_factory=list)
+    surplus: list[Point] = field(default_factory=list)
+    """If there are more minima than are kept: where the scans' descents ended, lowest first."""
     depth: float = DEPTH
     known_covariance: tuple[Floats | None] | None = None
     """The covariance, if the search has worked it out along the way."""
@@ -201,6 +203,7 @@ def search(problem: Problem, hints: list[Floats] | None = None, *, depth: float 
     if anchor is not None and problem.is_blind(np.array([first.x, lowest(found).x])).any():
         found.append(refined(problem, anchor)[0])
     minima, blind, metric = _guide_minima(problem, found, first, metric, depth)
+    crowded = len(minima) >= MOST_MINIMA
     if problem.rough:
         strays = [*hints, *focused.spread(rng, 4 if n > 5 else 4 + 2 * n)] if not problem.many else starts[:4]
         if anchor is not None and not minima:
@@ -219,6 +222,7 @@ def search(problem: Problem, hints: list[Floats] | None = None, *, depth: float 
         blind=blind,
         only_blind=bool(blind) and not minima,
         lines=lines,
+        surplus=sorted(elsewhere, key=lambda point: point.value) if crowded else [],
         depth=depth,
     )
 

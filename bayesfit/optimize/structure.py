@@ -17,7 +17,7 @@ class Structure(Protocol):
         """The data in the m bins."""
 
     @property
-    def work(self) -> int:
+    def work(self) -> float:
         """The bins and events that one evaluation goes through."""
 
     @property

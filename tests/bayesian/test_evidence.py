@@ -8,6 +8,7 @@ import bayesfit as bf
 from bayesfit.bayesian.bridge import bridge
 from bayesfit.studies.evidence import bayes_factor, evidence
 from tests.bayesian.posteriors import Linear, by_quadrature, case
+from tests.measurements.search import Lines
 
 
 def slope_with(statistic="median", **options):
@@ -22,6 +23,13 @@ def test_against_quadrature(name):
     found = evidence(model, seed=1)
     assert found.valid
     assert abs(found.log - exact.log_evidence) < 0.05
+
+
+def test_three_like_lines_can_be_on_their_peaks_in_six_ways():
+    lines, axis = Lines(np.random.default_rng(0), [100, 100, 100]), np.linspace(-0.7, 0.7, 15)
+    cube = lines.minima()[0].x + np.stack(np.meshgrid(axis, axis, axis), axis=-1)
+    one = special.logsumexp(-0.5 * lines.cost(cube)) + 3 * math.log(0.1 / 119)
+    assert evidence(lines.model(), seed=1).log == pytest.approx(one + math.log(6), abs=0.03)
 
 
 def test_fifty_gaussian_parameters():

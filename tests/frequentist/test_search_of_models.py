@@ -11,6 +11,7 @@ from bayesfit.model import built_of
 from bayesfit.model.problem import problem_of
 from bayesfit.optimize.search import search, search_near
 from tests.measurements.search import (
+    Lines,
     cancelling,
     exact,
     narrow_peak,
@@ -126,6 +127,24 @@ def test_minima_and_profiles_along_walls_against_slsqp(seed, curved):
         )
 
 
+@pytest.mark.parametrize("trace", [1e-13, 1e-9, 1e-7])
+def test_expected_intervals_where_a_bin_expects_as_good_as_nothing(trace):
+    shapes = np.array([[2, 6, 3, 1.0], [20, 10, 5, 1.0], [3, 0, -1, -2.0]])
+    truth = np.array([1, 1, 1 - trace / 2])
+    parameters = dict.fromkeys(("mu", "k", "c"), bf.Parameter(0.5, bounds=(-20, 20))) | {"c": bf.Parameter(0)}
+    model = templates([25, 16, 7, 0], parameters, s=(shapes[0], "mu"), b=(shapes[1], "k"), d=(shapes[2], "c"))
+    best = bf.fit(model.asimov(dict(zip(parameters, truth, strict=True))))
+    counts = np.round(truth @ shapes, 6)
+    for j, name in enumerate(parameters):
+        for end in ends(best, name):
+            walls = optimize.LinearConstraint(shapes.T, 0)
+            held = optimize.LinearConstraint(np.eye(3)[j], end, end)
+            found = optimize.minimize(
+                lambda x: deviance(counts, x @ shapes), truth, constraints=[walls, held], tol=1e-10
+            )
+            assert found.fun == pytest.approx(1, abs=5e-3), name
+
+
 def test_an_interval_that_ends_on_a_wall_says_so():
     best = bf.fit(templates([25, 4, 0], {"mu": bf.Parameter(1)}, s=([2, 5, 9], "mu"), b=([30, 10, 3], "1")))
     assert (best.valid, best.intervals["mu"].at_bound) == (True, (True, False))
@@ -149,6 +168,22 @@ def test_a_narrow_peak_is_found(options):
     best = bf.fit(model, intervals=False)
     assert (best.valid, best.notes) == (True, [])
     assert best.statistic <= lowest + 1e-6
+
+
+@pytest.mark.parametrize("heights", [[150, 100], [1500, 1000], [150, 110, 70]])
+def test_lines_do_not_stay_on_each_others_peaks(heights):
+    for seed in range(4):
+        lines = Lines(np.random.default_rng(seed), heights)
+        best = bf.fit(lines.model(), intervals=False)
+        assert best.cost == pytest.approx(min(point.fun for point in lines.minima()), abs=0.01), seed
+
+
+def test_a_doublet_is_found_by_its_centre_and_its_splitting():
+    parameters = {"a": bf.Parameter(60, bounds=(0, 119)), "d": bf.Parameter(10, bounds=(2, 55))}
+    for seed in range(4):
+        lines = Lines(np.random.default_rng(seed), [60, 60])
+        best = bf.fit(lines.model(["a - d", "a + d"], **parameters), intervals=False)
+        assert best.cost == pytest.approx(lines.minima()[0].fun, abs=0.01), seed
 
 
 def test_a_toy_finds_its_own_peak():

@@ -1,8 +1,10 @@
 """The search: narrow peaks and frequencies, blind minima, and thin templates."""
 
 import functools
+import itertools
 
 import numpy as np
+from scipy import optimize, special
 
 import bayesfit as bf
 from tests.measurements.common import many, percent
@@ -41,6 +43,43 @@ def narrow_peak(rng, signal=100, start=10.0, amplitude="mu", bounds=(120, 1080))
     gain = 2 * (added - counts[near] * np.log1p(added / 100)).sum(axis=2)
     lowest = 2 * (background - counts + counts * np.log(counts / background)).sum() + gain.min()
     return bf.Model(channel, parameters=parameters, statistic="poisson"), lowest
+
+
+class Lines:
+    """Narrow lines of known heights on 120 flat bins, each anywhere in the range."""
+
+    x = np.arange(120.0)
+
+    def __init__(self, rng, heights):
+        self.heights = np.array(heights, dtype=float)
+        self.places = rng.permutation(np.arange(10, 115, 10))[: len(heights)] + rng.uniform(
+            -2, 2, len(heights)
+        )
+        self.counts = rng.poisson(self._expected(self.places))
+
+    def _expected(self, places):
+        return 50 + self.heights @ np.exp(-0.5 * (self.x - np.asarray(places)[..., None]) ** 2)
+
+    def cost(self, places):
+        expected = self._expected(places)
+        return 2 * np.sum(
+            expected - self.counts + special.xlogy(self.counts, self.counts / expected), axis=-1
+        )
+
+    def minima(self):
+        """One for each way of putting the lines on the data's peaks, without the library."""
+        return [optimize.minimize(self.cost, start) for start in itertools.permutations(self.places)]
+
+    def model(self, positions=None, **parameters):
+        """By default each position is a parameter."""
+        if positions is None:
+            positions = [f"m{i}" for i in range(len(self.heights))]
+            parameters = dict.fromkeys(positions, bf.Parameter(60, bounds=(0, 119)))
+        terms = [f"{h} * exp(-0.5 * (c - ({m}))**2)" for h, m in zip(self.heights, positions, strict=True)]
+        rows = {"x": self.x + 0.5, "c": self.x}
+        sample = bf.Template(exact(np.ones(120)), scale=" + ".join(["50", *terms]), per_bin=rows)
+        channel = bf.Channel(data=bf.Binned(self.counts), bins={"x": range(121)}, samples={"s": sample})
+        return bf.Model(channel, parameters=parameters, statistic="poisson")
 
 
 def periodic(periods, events, tilt):
@@ -123,6 +162,12 @@ def _peak_row(rng):
     return {"found": bool(best.cost <= lowest + 0.01), "noted": False}
 
 
+def _lines_row(rng):
+    lines = Lines(rng, [150, 110, 70])
+    best = bf.fit(lines.model(), intervals=False)
+    return {"found": bool(best.cost <= min(point.fun for point in lines.minima()) + 0.01), "noted": False}
+
+
 def _oscillation_row(depth, rng):
     model = oscillation(rng, depth)
     best = bf.fit(model, intervals=False)
@@ -136,7 +181,7 @@ def _oscillation_row(depth, rng):
 
 
 def report_scans(checkpoint):
-    cases = {"narrow peak": _peak_row}
+    cases = {"narrow peak": _peak_row, "three lines": _lines_row}
     cases |= {
         f"oscillation of depth {depth}": functools.partial(_oscillation_row, depth) for depth in (0.25, 0.9)
     }
