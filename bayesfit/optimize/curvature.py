@@ -230,3 +230,10 @@ def covariance_at(problem: Problem, x: Floats) -> Floats | None:
 def metric_at(problem: Problem, x: Floats) -> Floats:
     """The metric alone. With many parameters it comes from the Gauss–Newton matrix, without differences."""
     return _metric(*_measured(problem, x, False))
+
+
+def nudged(problem: Problem, x: Floats, indices: Ints) -> Floats:
+    """The point with some parameters moved a few standard deviations towards the middle of the box."""
+    moved, inwards = x.copy(), np.where(x[indices] < problem.box[:, indices].mean(axis=0), 1, -1)
+    moved[indices] += inwards * np.minimum(3 * scales(problem, x, indices), 0.3 * problem.widths[indices])
+    return moved

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from bayesfit.native import Floats, Ints
-from bayesfit.optimize.curvature import scales
+from bayesfit.optimize.curvature import nudged
 from bayesfit.optimize.line_scan import FEWEST_DIPS, Line, dips_of, scan_line
-from bayesfit.optimize.minima import MOST_MINIMA, first_steps
+from bayesfit.optimize.minima import MOST_MINIMA, distinct, first_steps
 from bayesfit.optimize.pairs import exchanges, grid_dips, recombinations
 from bayesfit.optimize.problem import COARSE, FEW, Point, Problem
+from bayesfit.optimize.relabelling import images, symmetries
 from bayesfit.optimize.structure import Structure, expectations, linearised
 
 DEPTH = 12.0
@@ -25,6 +26,7 @@ _OTHER_SCALES = (1 / 30, 1 / 5, 100, 10)
 """Each parameter is also scanned with each other one at these multiples of its start."""
 _CLOSE = 2.0
 """In such a scan, dips within this of the lowest are followed too."""
+_MOST_IMAGES = 6 * MOST_MINIMA
 _MOST_PAIRED = 6
 """Among more nonlinear parameters, that is done for so many with the most dips, and twice as many others."""
 
@@ -61,9 +63,7 @@ def most_credible(problem: Problem, points: list[Point]) -> list[Point]:
 
 def _revealing(problem: Problem, x: Floats, index: int) -> Point:
     """The point with the other unconstrained parameters moved inwards, off any zero that hides this one."""
-    others, moved = problem.unconstrained[problem.unconstrained != index][:FEW], x.copy()
-    inwards = np.where(x[others] < problem.box[:, others].mean(axis=0), 1, -1)
-    moved[others] += inwards * np.minimum(3 * scales(problem, x, others), 0.3 * problem.widths[others])
+    moved = nudged(problem, x, problem.unconstrained[problem.unconstrained != index][:FEW])
     return Point(moved, float(problem.values(moved[None], problem.guide)[0]))
 
 
@@ -114,6 +114,20 @@ def _exchanged(
             if in_vain == FEWEST_DIPS:
                 break
     return minima
+
+
+def relabelled(
+    problem: Problem, found: list[Point], metric: Floats, indices: Ints, depth: float
+) -> list[Point]:
+    """The minima at which like peaks have traded all their parameters, for each of those found."""
+    structure = problem.structure
+    if structure is None or len(loose := indices[np.isinf(structure.sigmas[indices])]) < 2:
+        return []
+    orders = symmetries(problem, structure, most_credible(problem, found)[0].x, loose)
+    if not orders:
+        return []
+    minima = distinct(problem, found, metric, True, depth)
+    return _descents(problem, images(problem, minima, orders, _MOST_IMAGES), metric)
 
 
 def scanned_minima(

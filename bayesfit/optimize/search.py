@@ -20,7 +20,7 @@ from bayesfit.optimize.minima import (
     refined,
 )
 from bayesfit.optimize.problem import BLIND_IN_ALL, BLIND_IN_ONE, COARSE, FINE, Point, Problem, lowest
-from bayesfit.optimize.scans import DEPTH, most_credible, scanned_minima, to_scan
+from bayesfit.optimize.scans import DEPTH, most_credible, relabelled, scanned_minima, to_scan
 from bayesfit.optimize.structure import expectations
 
 _DEPTH_IN_TOYS = 3.0
@@ -194,6 +194,7 @@ def search(problem: Problem, hints: list[Floats] | None = None, *, depth: float 
         dips = _axis_dips(focused, lowest(found).x, [j for j in problem.free if j not in scanned])
         found += [focused.descend(x, metric, COARSE, problem.guide) for x in dips]
     elsewhere, lines, ended = scanned_minima(problem, found, metric, scanned, depth)
+    elsewhere += relabelled(problem, found + elsewhere, metric, scanned, depth)
     found += elsewhere
     if problem.many:
         found += flipped(problem, most_credible(problem, found)[0], metric, COARSE / 10)

@@ -388,3 +388,21 @@ def test_a_flat_valley_is_no_second_minimum():
     best = bf.fit(templates(BACKGROUND + 2 * SIGNAL, parameters, s=(SIGNAL, "a * b"), b=(BACKGROUND, "1")))
     assert best.values["a"] * best.values["b"] == pytest.approx(2, rel=1e-3)
     assert (best.other_minima, noted(best, "unmeasurable"), noted(best, "poisson")) == ([], True, False)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_like_peaks_have_a_piece_for_each_line_in_every_parameter(seed):
+    x, lines = np.arange(90) + 0.5, [(900, 15, 1.0), (500, 42, 2.0), (250, 71, 3.0)]
+    means = 50 + sum(a * np.exp(-0.5 * ((x - m) / w) ** 2) for a, m, w in lines)
+    ranges = {"a": (100, (0, 2000)), "m": (45, (0, 90)), "w": (2, (0.5, 6))}
+    parameters = {
+        f"{kind}{i}": bf.Parameter(start, bounds=bounds)
+        for i in range(3)
+        for kind, (start, bounds) in ranges.items()
+    }
+    formula = "50" + "".join(f" + a{i} * exp(-0.5 * ((x - m{i}) / w{i})**2)" for i in range(3))
+    best = bf.fit(curve(np.random.default_rng(seed).poisson(means), formula, parameters))
+    for kind, truths in zip(ranges, np.sort(np.transpose(lines)), strict=True):
+        first, *others = (np.array(best.intervals[f"{kind}{i}"].segments) for i in range(3))
+        assert first.mean(axis=1) == pytest.approx(truths, rel=0.15)
+        assert others == [pytest.approx(first, rel=2e-3)] * 2
