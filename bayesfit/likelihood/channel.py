@@ -1,7 +1,7 @@
 """A channel once everything is read: which bins count, and whether the statistic can use them."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -93,6 +93,14 @@ class BuiltChannel(Rebuilt):
                 vars(twin)["routines"] = self.routines
         twin._check_data()
         return twin
+
+    def emptied(self, groups: np.ndarray) -> "BuiltChannel":
+        """The channel without data in the groups that a mask marks."""
+        kept, data = ~groups[self.target], self.data
+        rest = replace(
+            data, values=data.values * kept, variances=data.variances * kept, entries=data.entries * kept
+        )
+        return self.changed(rest, self.prediction)
 
     def regrouped(self, target: Ints) -> "BuiltChannel":
         """The channel with other groups of bins, to look at."""

@@ -1,7 +1,6 @@
 """Data that are exactly what is expected."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -47,11 +46,7 @@ def _emptied_at_walls(channel: BuiltChannel, values: Floats, widths: Floats) -> 
     least = (
         _AT_A_WALL * (errors[:, None] * slopes).max(axis=0, initial=0) + _ROUNDING * np.abs(values) @ slopes
     )
-    kept, data = ~(few & (counts < least))[channel.target], channel.data
-    emptied = replace(
-        data, values=data.values * kept, variances=data.variances * kept, entries=data.entries * kept
-    )
-    return channel.changed(emptied, channel.prediction)
+    return channel.emptied(few & (counts < least))
 
 
 def _expected(channel: BuiltChannel, values: Floats, events: float | None) -> Observed:

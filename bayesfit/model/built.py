@@ -353,6 +353,12 @@ class BuiltModel(Rebuilt):
             channels[name] = channel.changed(Observed(values, values, values), channel.prediction)
         return self.remeasured(channels)
 
+    def emptied(self, bins: np.ndarray) -> "BuiltModel":
+        """The model without data in the used bins that a mask marks."""
+        return self.remeasured(
+            {name: channel.emptied(bins[self._bins[name]]) for name, channel in self.channels.items()}
+        )
+
     def asimov(self, vector: Floats, events: Mapping[str, float] | None = None) -> "BuiltModel":
         """The model whose data and outside measurements are what is expected at these values."""
         centred = [term.centred(vector[self.space.indices(term.names)]) for term in self.constraint_terms]

@@ -15,6 +15,7 @@ from bayesfit.frequentist.fitting import solved
 from bayesfit.frequentist.notes import faults_of
 from bayesfit.model import BuiltModel
 from bayesfit.model.problem import problem_of
+from bayesfit.native import Floats
 from bayesfit.optimize.search import search
 from bayesfit.studies import rates
 from bayesfit.studies.cls_curve import AT_ZERO, Asymptotic, Curve, Tested, from_ensembles
@@ -45,11 +46,9 @@ class Analysis:
         thorough = bool(built.nonlinear or landscape.others or landscape.problem.rough)
         self.data = DataProfile(landscape, self.index, thorough=thorough)
         null = self.data.profile.verify(self.data.at(0.0))
-        self.null = null.x
+        self.null, self.unexplained = null.x, 0
         if null.value == math.inf:
-            # Events that only the signal can explain: the background is then taken as the free fit has it.
-            self.null = landscape.best.x.copy()
-            self.null[self.index] = 0.0
+            self._fit_what_the_background_can_explain(landscape.best.x)
         rows = self._expectation(0.0)
         if not np.all((rows[0] >= 0) & (rows[0] < math.inf)):
             raise InputError(
@@ -57,6 +56,17 @@ class Analysis:
             )
         self.ratios: Ratios | None = None
         self.study: Study | None = None
+
+    def _fit_what_the_background_can_explain(self, best: Floats) -> None:
+        """Events in bins without background are left out, which is the limit of a trace of background there."""
+        built, self.null = self.built, best.copy()
+        self.null[self.index] = 0.0
+        unexplained = (self._expectation(0.0)[0] == 0) & (built.counts > 0)
+        if len(built.free) == 1 or not unexplained.any():
+            return
+        null = search(problem_of(built.emptied(unexplained), self.null).holding([self.index], [0.0])).best
+        if null.value < math.inf:
+            self.null, self.unexplained = null.x, int(unexplained.sum())
 
     @cached_property
     def asymptotic(self) -> Asymptotic:
@@ -108,9 +118,15 @@ class Analysis:
 
     def notes(self, value: float) -> list[str]:
         """On the method, at the value that matters."""
-        if self.ratios and self.study:
-            return rates.failure_notes(self.ratios.failures, len(self.ratios.failures)) + self.study.notes()
         notes = []
+        if self.unexplained:
+            notes.append(
+                f"Without signal nothing is predicted in {self.unexplained} of the bins that hold data. The fit of "
+                "the background alone, on which the expected values rest, leaves those data out."
+            )
+        if self.ratios and self.study:
+            failures = self.ratios.failures
+            return notes + rates.failure_notes(failures, len(failures)) + self.study.notes()
         if (events := self._effective_events(value)) < _FEW_EVENTS:
             notes.append(
                 f"The bins that hold the signal count like one bin of {events:.2g} events, which is too few to "

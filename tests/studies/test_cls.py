@@ -243,3 +243,27 @@ def test_data_that_are_no_counts_are_never_too_few():
     limit = bf.upper_limit(model, "mu", progress=False)
     assert limit.observed == pytest.approx(1 + stats.norm.isf(0.05 * stats.norm.cdf(1)), rel=2e-3)
     assert not any("too few" in note for note in limit.notes)
+
+
+def test_an_event_without_background_is_the_limit_of_a_trace_of_background():
+    def limit(trace):
+        free = bf.Parameter(1, bounds=(0, 10))
+        model = experiment([150, 130, 75, 1], [30, 60, 40, 0.5], [100, 50, 20, trace], scale="f", f=free)
+        return bf.upper_limit(model, "s", progress=False)
+
+    none, trace = limit(0), limit(1e-9)
+    assert none.expected[2] == pytest.approx(0.3548, rel=5e-3)  # From pyhf 0.7.6.
+    assert [none.observed, *none.expected] == pytest.approx([trace.observed, *trace.expected], rel=5e-3)
+    assert [any("leaves those data out" in note for note in one.notes) for one in (none, trace)] == [
+        True,
+        False,
+    ]
+
+
+def test_a_background_with_nothing_to_explain_is_fitted_to_no_events():
+    known = bf.Parameter(1, bounds=(0, 10), constraint=(1, 0.2))
+    found, empty = (
+        bf.upper_limit(experiment(counts, [1, 1], [5, 0], scale="f", f=known), "s", progress=False)
+        for counts in ([0, 2], [0, 0])
+    )
+    assert found.expected == pytest.approx(empty.expected, rel=1e-3)
