@@ -79,7 +79,7 @@ def fit(
     solution, minuit = _solved_with_migrad(built, landscape, names, rise)
     landscape, best = solution.landscape, solution.landscape.best
     sets = {
-        name: ConfidenceSet(solution.ends[index], solution.segments[index])
+        name: solution.confidence_set(index)
         for name, index in zip(names, built.space.indices(names).tolist(), strict=True)
     }
     by_minos = minos.confirmed(minuit, built, landscape, sets, None if rise == 1 else cl) if minuit else {}

@@ -215,8 +215,7 @@ def interval_notes(
     built: BuiltModel, landscape: Landscape, sets: Mapping[str, ConfidenceSet], rise: float
 ) -> list[str]:
     notes, among_blind = crowded_notes(landscape, rise) if sets else [], []
-    whole = "" if notes else " Its segments are the whole confidence set."
-    for name, ((lower, upper), segments) in sets.items():
+    for name, ((lower, upper), segments, cut_short) in sets.items():
         if again := [pair for pair in segments if pair != (lower.position, upper.position)]:
             places = [
                 f"from {_with_digits(a, resolution(a, b))} to {_with_digits(b, resolution(a, b))}"
@@ -226,7 +225,12 @@ def interval_notes(
                 places.append(f"in {counted(len(again) - len(places), 'more place')}")
             notes.append(
                 f"The profile of {name!r} comes down below the threshold again outside its interval, "
-                f"{' and '.join(places)}.{whole}"
+                f"{' and '.join(places)}. Quote all its segments."
+            )
+        if cut_short:
+            notes.append(
+                f"Away from the interval of {name!r}, the end of a segment was not found, so that segment is too "
+                "short. Give bounds around it, and fit again."
             )
         for side, end in (("lower", lower), ("upper", upper)):
             if end.kind == "open":

@@ -15,10 +15,10 @@ from bayesfit.frequentist.fitting import solved
 from bayesfit.frequentist.notes import BLIND, REMEDY_FOR_BLINDNESS, crowded_notes, faults_of, minimum_notes
 from bayesfit.frequentist.result import EXPECTED
 from bayesfit.inputs import gathered
-from bayesfit.model import BuiltModel, Model, built_of, reading_notes
+from bayesfit.model import BuiltModel, Model, built_of, derived_of, reading_notes
 from bayesfit.model.problem import problem_of
 from bayesfit.native import Floats, Ints
-from bayesfit.optimize.grid import axis_over
+from bayesfit.optimize.grid import axis_over, through_minima
 from bayesfit.optimize.profile import LOWER, Profile
 from bayesfit.optimize.search import DEPTH, Landscape, search
 from bayesfit.optimize.surface import Surface, surface
@@ -40,7 +40,7 @@ class Scan(Displayed):
     Attributes
     ----------
     axes
-        The grid's values, by parameter. They are evenly spaced, unless they span decades or separate regions.
+        The grid's values, by parameter. They are evenly spaced, unless they span decades or several minima.
     logarithmic
         The names of the axes that span decades.
     rise
@@ -156,7 +156,12 @@ def scan_around(
 ) -> Scan:
     """`scan`, without its search if that of a fit of the same model is given."""
     built = built_of(model)
-    names = checked_names(built, parameters)
+    asked = [parameters] if isinstance(parameters, str) else list(parameters)
+    for name in (name for name in derived_of(model, None) if name in asked):
+        raise InputError(
+            f"{name!r} is a derived quantity, and a scan takes parameters. A fit gives its segments."
+        )
+    names = checked_names(built, asked)
     or_more = points is None and len(names) == 1
     points = _POINTS[len(names)] if points is None else points
     if not isinstance(points, numbers.Integral) or not 3 <= points <= 10_000 // 10 ** (len(names) - 1):
@@ -182,6 +187,8 @@ def scan_around(
                 axes[name], is_logarithmic = axis_over(
                     landscape, index, given.get(name), reach, int(points), or_more=or_more
                 )
+                if levels and name not in given:
+                    axes[name] = through_minima(landscape, index, axes[name], widest)
                 logarithmic += [name] if is_logarithmic else []
         profile = Profile(landscape, indices)
         with progress.task("Scanning", math.prod(map(len, axes.values()))) as advance:
@@ -253,7 +260,9 @@ def _skipped_minima(
         inside, skipped = found.costs < landscape.best.value + rise, 0
         for point in (landscape.best, *landscape.others) if inside.any() else ():
             pairs = list(zip(axes, point.x[indices], strict=True))
-            if point.value < landscape.best.value + rise / 2 and all(a[0] <= x <= a[-1] for a, x in pairs):
+            if point.value < landscape.best.value + max(rise / 2, rise - 1) and all(
+                a[0] <= x <= a[-1] for a, x in pairs
+            ):
                 after = [max(int(axis.searchsorted(x)), 1) for axis, x in pairs]
                 skipped += not inside[tuple(slice(i - 1, i + 1) for i in after)].any()
         if skipped:

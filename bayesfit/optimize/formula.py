@@ -19,6 +19,9 @@ from bayesfit.optimize.search import Landscape
 
 _MOST_STEPS = 300
 _MOST_SHIFTS = 8
+_MOST_VALLEYS = 64
+_MOST_JUMPS, _SHORTER = 3, 0.3
+"""A pull may leave its valley, so that the profile seems to jump. It is tried again so often, with shorter strides."""
 _PULLING, _HOLDING = 0.1, 0.02
 """The penalty's width: as a share of a step outwards, and of a standard deviation where a value is held."""
 _STALLS = 3
@@ -139,7 +142,12 @@ class FormulaProfile:
             start, value = inside, ends[0] + share * (ends[1] - ends[0])
         precision = 0.05 * min(abs(value - end) for end in ends)
         x = start.x if start.value < math.inf else inside.x
-        return self._held(x, value, self._width(x, step), precision)[0]
+        point = self._held(x, value, self._width(x, step), precision)[0]
+        if point.value < self._level or x is inside.x or not self._landscape.others:
+            return point
+        # The two ends may lie in different valleys.
+        own = self._held(inside.x, value, self._width(inside.x, step), precision)[0]
+        return own if own.value < point.value and abs(self.value(own) - value) < 2 * precision else point
 
     def _verified(self, point: Point, step: float) -> Point:
         """The point, or one of a lower branch at the same value of the formula."""
@@ -173,9 +181,11 @@ class FormulaProfile:
         position = side * np.fmax(side * self.value(point), side * self.value(Point(x, point.value)))
         return End(float(position), point, "bound" if math.isfinite(position) else "open")
 
-    def _outwards(self, inside: Point, side: int, passed: list[Point]) -> End | tuple[Point, Point, float]:
+    def _outwards(
+        self, inside: Point, side: int, passed: list[Point], stride: float
+    ) -> End | tuple[Point, Point, float]:
         """Pull until the threshold is passed: the last point inside, the first outside, and the step."""
-        factor, stalls = self._stride * self._widening, 0
+        factor, stalls = stride * self._widening, 0
         for _ in range(_MOST_STEPS):
             here = self.value(inside)
             step = factor * self._scale(inside.x)
@@ -204,7 +214,7 @@ class FormulaProfile:
                 )
             else:
                 climb = abs(self._height(point) - self._height(inside))
-                factor *= min(self._stride / climb, 3.0) if climb else 3.0
+                factor *= min(stride / climb, 3.0) if climb else 3.0
                 stalls = stalls + 1 if stalled and gain < self._tolerance else 0
             if progress > 0:
                 passed.append(inside := point)
@@ -213,32 +223,37 @@ class FormulaProfile:
     def _height(self, point: Point) -> float:
         return math.sqrt(max(point.value - self._landscape.best.value, 0.0))
 
-    def _crossing(self, inside: Point, outside: Point, step: float) -> Point:
+    def _crossing(self, inside: Point, outside: Point, step: float) -> tuple[Point, Point]:
+        """The point on the threshold, or the first beyond it if the profile seems to jump; and the last inside."""
         streak = 0
         for _ in range(_MOST_STEPS // 5):
             share = (self._goal - self._height(inside)) / (self._height(outside) - self._height(inside))
             share = 0.5 if abs(streak) > 2 or outside.value == math.inf else min(max(share, 1e-3), 1 - 1e-3)
             point = self._between(inside, outside, share, step)
             if abs(miss := point.value - self._level) < self._slack:
-                return point
+                return point, inside
             inside, outside = (point, outside) if miss < 0 else (inside, point)
             streak = max(streak, 0) + 1 if miss < 0 else min(streak, 0) - 1
-        return outside
+        return outside, inside
 
     def _end(self, inside: Point, side: int) -> End:
         passed: list[Point] = []
-        end = End(self.value(inside), inside, "failed")
-        for _ in range(_MOST_SHIFTS):
-            found = self._outwards(inside, side, passed)
+        end, jumps = None, 0
+        for _ in range(_MOST_VALLEYS):
+            found = self._outwards(inside, side, passed, self._stride * _SHORTER**jumps)
             if isinstance(found, End):
                 end = found
                 break
-            crossing = self._crossing(*found)
+            crossing, last = self._crossing(*found)
             inside = self._verified(crossing, found[2])
-            if inside is crossing or inside.value > self._level:
-                missed = abs(crossing.value - self._level) > 0.04 and not len(self._problem.stepped)
+            missed = abs(crossing.value - self._level) > 0.04 and not len(self._problem.stepped)
+            on_a_branch = inside is not crossing and inside.value <= self._level
+            jumps = jumps + 1 if missed else 0
+            if jumps > _MOST_JUMPS or not (missed or on_a_branch):
                 end = End(self.value(crossing), crossing, "failed" if missed else "crossing")
                 break
+            inside = inside if on_a_branch else last
+        end = end or End(self.value(inside), inside, "failed")
         lower = [point for point in passed if point.value < self._landscape.best.value - LOWER]
         return replace(end, undercut=not all(map(self._problem.sees, lower)))
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesfit.native import Floats
+from bayesfit.optimize.curvature import metric_at
 from bayesfit.optimize.intervals import parameter_set
 from bayesfit.optimize.profile import Profile
 from bayesfit.optimize.search import Landscape
@@ -20,6 +21,8 @@ _LOWEST_PART = 0.1
 _WELL_FILLED = 0.5
 """Separate regions that cover this share of the whole range share one even grid."""
 _FEWEST_IN_A_REGION = 3
+_WELL_INSIDE = 0.6
+"""A point stands for a minimum's region if it lies within this share of the way to the region's edge."""
 
 
 def _regions_of(landscape: Landscape, index: int, rise: float) -> list[Span]:
@@ -73,3 +76,19 @@ def axis_over(
         spaced(spans[a][0], spans[b][1], count) for a, b, count in zip(firsts, lasts, counts, strict=True)
     ]
     return np.concatenate(pieces), logarithmic
+
+
+def through_minima(landscape: Landscape, index: int, axis: Floats, rise: float) -> Floats:
+    """The axis with inner points moved onto those of several minima whose regions it would step over."""
+    problem, level, axis = landscape.problem, landscape.best.value + rise, axis.copy()
+    minima, taken = [point for point in landscape.others if point.value < level], {0, len(axis) - 1}
+    for point in (landscape.best, *minima) if minima else ():
+        sigma = np.sqrt(metric_at(problem, point.x).diagonal()[problem.free.searchsorted(index)])
+        gaps, after = np.abs(axis - point.x[index]), int(axis.searchsorted(point.x[index]))
+        if gaps.min() < _WELL_INSIDE * sigma * np.sqrt(level - point.value):
+            taken.add(int(gaps.argmin()))
+        elif 0 < after < len(axis) and (movable := {after - 1, after} - taken):
+            moved = min(movable, key=gaps.__getitem__)
+            axis[moved] = point.x[index]
+            taken.add(moved)
+    return axis

@@ -28,6 +28,8 @@ class ConfidenceSet(NamedTuple):
     """Of the segment around the minimum."""
     segments: Segments
     """All of them, in rising order."""
+    cut_short: bool = False
+    """Whether an end of another segment was not found."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,10 @@ class Solution:
     segments: dict[int, Segments]
     consistent: bool
     """False if the profiles kept finding points below the minimum."""
+    cut_short: frozenset[int] = frozenset()
+
+    def confidence_set(self, index: int) -> ConfidenceSet:
+        return ConfidenceSet(self.ends[index], self.segments[index], index in self.cut_short)
 
     def runaways(self) -> list[int]:
         """The parameters along which the cost does not rise all the way to infinity."""
@@ -79,8 +85,9 @@ def confidence_set(
                 max(pieces[k][1], other[1], key=lambda end: end.position),
             )
     lower, upper = (replace(end, undercut=own.undercut) for end, own in zip(pieces[0], main, strict=True))
+    segments = tuple(sorted((float(a.position), float(b.position)) for a, b in pieces))
     return ConfidenceSet(
-        (lower, upper), tuple(sorted((float(a.position), float(b.position)) for a, b in pieces))
+        (lower, upper), segments, any(end.kind == "failed" for piece in pieces[1:] for end in piece)
     )
 
 
@@ -132,6 +139,7 @@ def solve(landscape: Landscape, indices: list[int], rise: float, *, threads: boo
         {index: found.ends for index, found in sets.items()},
         {index: found.segments for index, found in sets.items()},
         consistent,
+        frozenset(index for index, found in sets.items() if found.cut_short),
     )
 
 

@@ -14,10 +14,17 @@ _MOST_COMPANIONS = 4
 """A peak's position may take so many parameters along: its yield, its width, its tails."""
 _SAME_PREDICTION = 0.01
 """In standard deviations."""
+_MOST_SEEN = 720
+_RECOVERABLE = 4
+"""A descent may win back so many times the depth of the search."""
 
 
-def _allowed(problem: Problem, x: Floats) -> bool:
-    return bool((problem.clipped(x) == x).all())
+def _shared(problem: Problem, x: Floats, order: Ints) -> Floats | None:
+    """The nearest point that is within the bounds in either order, if the order still changes it."""
+    low, high = problem.bounds
+    low, high = np.maximum(low, low[order]), np.minimum(high, high[order])
+    shared = np.clip(x, low, high)
+    return shared if (low <= high).all() and (shared != shared[order]).any() else None
 
 
 def _order(size: int, first: list[int], second: list[int]) -> Ints:
@@ -32,7 +39,7 @@ def symmetries(problem: Problem, structure: Structure, x: Floats, indices: Ints)
     pairs = [
         (j, k)
         for j, k in itertools.combinations(indices[:_MOST_PARAMETERS].tolist(), 2)
-        if _allowed(problem, x[_order(len(x), [j], [k])])
+        if _shared(problem, x, _order(len(x), [j], [k])) is not None
     ]
     if not pairs:
         return []
@@ -47,8 +54,10 @@ def symmetries(problem: Problem, structure: Structure, x: Floats, indices: Ints)
         changes[j] = np.nan_to_num(np.linalg.norm(change, axis=1) / np.linalg.norm(slopes, axis=1), posinf=0)
 
     def predicts_the_same(order: Ints) -> bool:
-        ((expected, _, _),) = expectations(structure, problem.clipped(x[order])[None])
-        return bool(np.linalg.norm((expected - rows[0]) / errors) < _SAME_PREDICTION)
+        if (shared := _shared(problem, x, order)) is None:
+            return False
+        before, after = (own[0].copy() for own in expectations(structure, np.array([shared, shared[order]])))
+        return bool(np.linalg.norm((after - before) / errors) < _SAME_PREDICTION)
 
     for j, k in pairs:
         if any(order[j] == k for order in found):
@@ -66,16 +75,23 @@ def symmetries(problem: Problem, structure: Structure, x: Floats, indices: Ints)
     return found
 
 
-def images(problem: Problem, minima: list[Point], orders: list[Ints], most: int) -> list[Floats]:
-    """What the orders and their products make of the minima within the bounds, those of the first one first."""
+def images(
+    problem: Problem, minima: list[Point], orders: list[Ints], most: int, depth: float
+) -> list[Floats]:
+    """What the orders and their products make of the minima, those of the first one first.
+
+    An image beyond a bound is moved onto it, and kept if the cost there is not far higher.
+    """
     found = list[Floats]()
     for minimum in minima:
         seen, waiting = {minimum.x.tobytes()}, [minimum.x]
-        while waiting and len(found) < most:
+        while waiting and len(found) < most and len(seen) < _MOST_SEEN:
             x = waiting.pop(0)
             for image in (x[order] for order in orders):
-                if image.tobytes() not in seen and _allowed(problem, image):
+                if image.tobytes() not in seen:
                     seen.add(image.tobytes())
                     waiting.append(image)
-                    found.append(image)
+                    inside = problem.clipped(image)
+                    if problem.values(inside[None], problem.guide)[0] < minimum.value + _RECOVERABLE * depth:
+                        found.append(inside)
     return found

@@ -25,7 +25,9 @@ _STRAIGHT = 1.0
 _OTHER_SCALES = (1 / 30, 1 / 5, 100, 10)
 """Each parameter is also scanned with each other one at these multiples of its start."""
 _CLOSE = 2.0
-"""In such a scan, dips within this of the lowest are followed too."""
+"""In such a scan, dips within this of its lowest are followed too, and all that compete with the best point."""
+_NARROW_RANGE = 1.5
+"""Between bounds that differ by less than this factor, a width hides nothing."""
 _MOST_IMAGES = 6 * MOST_MINIMA
 _MOST_PAIRED = 6
 """Among more nonlinear parameters, that is done for so many with the most dips, and twice as many others."""
@@ -75,6 +77,15 @@ def _other_scales(problem: Problem, index: int) -> list[float]:
         if all(not 0.4 < value / other < 2.5 for other in values):
             values.append(value)
     return values[1:] if start > 0 or not high > 0 else values
+
+
+def _extremes(problem: Problem, index: int) -> list[float]:
+    """The bounds of what may be a width, if the other scales leave them out. Weak minima often lie there."""
+    (low, high), start, others = problem.bounds[:, index], problem.start[index], _other_scales(problem, index)
+    if not 0 < _NARROW_RANGE * low < high:
+        return []
+    least, most = start * min(_OTHER_SCALES), start * max(_OTHER_SCALES)
+    return [bound for bound in (low, high) if least < bound < most and bound not in others]
 
 
 def _wiggly(lines: dict[int, Line], indices: Ints) -> list[Line]:
@@ -127,7 +138,7 @@ def relabelled(
     if not orders:
         return []
     minima = distinct(problem, found, metric, True, depth)
-    return _descents(problem, images(problem, minima, orders, _MOST_IMAGES), metric)
+    return _descents(problem, images(problem, minima, orders, _MOST_IMAGES, depth), metric)
 
 
 def scanned_minima(
@@ -138,17 +149,18 @@ def scanned_minima(
     if structure is None or not len(indices):
         return [], [], True
 
-    def scan_from(x: Floats, indices: Ints, held: int | None = None) -> None:
+    def scan_from(x: Floats, indices: Ints, held: int | None = None, best: float = -np.inf) -> None:
         base = Point(x, float(problem.values(x[None], problem.guide)[0]))
         own = problem if held is None else problem.holding([held], [x[held]])
-        most = MOST_MINIMA if depth >= DEPTH and held is None else 2 * FEWEST_DIPS
+        most = MOST_MINIMA if depth >= DEPTH else 2 * FEWEST_DIPS
         for index in indices.tolist():
             line = scan_line(own, structure, base, index, depth)
             if line.length < _HIDDEN and len(own.free) > 1 and np.isinf(structure.sigmas[index]):
                 line = scan_line(own, structure, _revealing(own, x, index), index, depth)
             unresolved = line.unresolved or (lines[index].unresolved if index in lines else None)
             lines[index] = replace(line, unresolved=unresolved)
-            dips = line.dips(base, FEWEST_DIPS, depth if held is None else _CLOSE, most)
+            within = depth if held is None else max(_CLOSE, best + depth - line.values.min())
+            dips = line.dips(base, FEWEST_DIPS, within, most)
             minima.extend(_descents(problem, dips, metric))
 
     loose = indices[np.isinf(structure.sigmas[indices])]
@@ -162,10 +174,13 @@ def scanned_minima(
         wiggly = [j for j in ranked[-_MOST_PAIRED:] if len(loose) <= _MOST_PAIRED or dips[j] > 2]
         best = most_credible(problem, found + minima)[0]
         for k in ranked[: 2 * _MOST_PAIRED] if wiggly else ():
-            for value in _other_scales(problem, k):
-                rescaled = best.x.copy()
-                rescaled[k] = value
-                scan_from(rescaled, np.array([j for j in wiggly if j != k], dtype=np.int64), k)
+            others = [j for j in wiggly if j != k]
+            crowded = [j for j in others if dips[j] > 2]
+            for values, scanned in ((_other_scales(problem, k), others), (_extremes(problem, k), crowded)):
+                for value in values if scanned else ():
+                    rescaled = best.x.copy()
+                    rescaled[k] = value
+                    scan_from(rescaled, np.array(scanned), k, best.value)
     base = most_credible(problem, found + minima)[0]
     # Each scan starts from the best point so far, until none of them in a row has led to a lower one.
     in_vain = 0

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfit.native import Floats
+from bayesfit.optimize.line_scan import dips_of
 from bayesfit.optimize.problem import Point
 from bayesfit.optimize.profile import LOWER, Profile, is_artefact
 
@@ -27,6 +28,17 @@ class Surface(NamedTuple):
     ends_blind: bool
 
 
+def _tangled(profile: Profile) -> bool:
+    """Whether the profiled parameters have so many minima that all of a node's neighbours may lie in a higher one."""
+    landscape = profile.landscape
+    crowded = len(landscape.others) > 2
+    return any(
+        len(dips_of(line.values)) > 2 or (crowded and line.index in landscape.problem.unconstrained)
+        for line in landscape.lines
+        if line.index not in profile.indices
+    )
+
+
 def surface(
     profile: Profile, axes: Sequence[Floats], rises: Sequence[float], advance: Callable[[], None]
 ) -> Surface:
@@ -34,6 +46,7 @@ def surface(
     landscape, shape = profile.landscape, tuple(len(axis) for axis in axes)
     found: dict[Index, Point] = {}
     order = itertools.count()
+    tangled = _tangled(profile)
 
     def nearest(point: Point) -> Index:
         return tuple(
@@ -60,6 +73,8 @@ def surface(
         if known is None:
             if len(axes) == 1:
                 point = profile.verify(point)
+            elif tangled and near.value < landscape.best.value + max(rises, default=0) + _NEAR_LEVEL:
+                point = profile.verify(point, effort=0.5)
             elif any(-0.1 < rise - level < _NEAR_LEVEL for level in rises):
                 point = profile.verify(point, effort=0.3)
             advance()

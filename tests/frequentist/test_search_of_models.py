@@ -372,7 +372,7 @@ def test_a_range_of_whole_periods_hides_no_minimum(periods, events, tilt):
 def test_more_minima_than_are_kept_get_a_note():
     model, _ = periodic(50, 100, 0)
     best = bf.fit(model)
-    assert (noted(best, "may be missing"), noted(best, "whole confidence set")) == (True, False)
+    assert noted(best, "may be missing")
 
 
 def test_a_scan_has_points_in_every_piece_or_says_so():

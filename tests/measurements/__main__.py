@@ -31,6 +31,7 @@ STUDIES = {
     "blind": search.report_blind,
     "thin-templates": search.report_thin,
     "scans": search.report_scans,
+    "segments": search.report_segments,
     "correlations": correlations.report,
     "simulation": errors.report_simulation,
     "asimov": errors.report_asimov,

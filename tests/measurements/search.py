@@ -82,6 +82,57 @@ class Lines:
         return bf.Model(channel, parameters=parameters, statistic="poisson")
 
 
+class WeakBump:
+    """A bump or a dip of free yield a, position m and width s on 60 flat bins, where noise makes many minima."""
+
+    x = np.arange(60) + 0.5
+
+    def __init__(self, rng, background):
+        self.background = background
+        self.counts = rng.poisson(background + 4.5 * background**0.5 * self.shape(22, 1.2))
+
+    def shape(self, m, s):
+        m, s = np.asarray(m)[..., None], np.asarray(s)[..., None]
+        return np.exp(-0.5 * ((self.x - m) / s) ** 2) / s / np.sqrt(2 * np.pi)
+
+    @np.errstate(all="ignore")
+    def cost(self, a, m, s):
+        means = self.background + np.asarray(a)[..., None] * self.shape(m, s)
+        terms = means - self.counts + special.xlogy(self.counts, self.counts / means)
+        return np.where((means >= 0).all(axis=-1), 2 * terms.sum(axis=-1), np.inf)
+
+    def grid(self):
+        """Positions, widths, and the cost at the best yield for each, which is found by bisection."""
+        m, s = np.meshgrid(np.linspace(2, 58, 281), np.geomspace(0.7, 4, 8))
+        shape = self.shape(m, s)
+        low, high = np.maximum(-self.background / shape.max(axis=-1), -200), np.full(m.shape, 200.0)
+        for _ in range(30):
+            a = (low + high) / 2
+            falls = (shape * (1 - self.counts / (self.background + a[..., None] * shape))).sum(axis=-1) < 0
+            low, high = np.where(falls, a, low), np.where(falls, high, a)
+        return m, s, self.cost(a, m, s)
+
+    def model(self):
+        scale = f"{self.background} + a * exp(-0.5 * ((c - m) / s)**2) / s / sqrt(2 * pi)"
+        sample = bf.Template(exact(np.ones(60)), scale=scale, per_bin={"x": self.x, "c": self.x})
+        channel = bf.Channel(data=bf.Binned(self.counts), bins={"x": range(61)}, samples={"s": sample})
+        ranges = {"a": (5, (-200, 200)), "m": (30, (2, 58)), "s": (2, (0.7, 4))}
+        parameters = {name: bf.Parameter(start, bounds=bounds) for name, (start, bounds) in ranges.items()}
+        return bf.Model(channel, parameters=parameters, statistic="poisson", derived={"edge": "m + 2 * s"})
+
+    def missed(self):
+        """The quantities whose 95% segments lack a grid point below the threshold, and the fit."""
+        best, (m, s, costs) = bf.fit(self.model(), cl=0.95), self.grid()
+        inside, missed = costs < min(best.cost, costs.min()) + 3.83, []
+        for name, values in {"m": m, "s": s, "edge": m + 2 * s}.items():
+            lower, upper = np.transpose(
+                best.intervals[name].segments if name in best.intervals else [(0, 0)]
+            )[:, :, None]
+            if not ((values[inside] > lower - 1e-3) & (values[inside] < upper + 1e-3)).any(axis=0).all():
+                missed.append(name)
+        return missed, best
+
+
 def periodic(periods, events, tilt):
     """A phase over many periods, which a slow change of the yield tells apart; and the lowest cost in each."""
     x = (np.arange(8) + 0.5) * np.pi / 4
@@ -178,6 +229,23 @@ def _oscillation_row(depth, rng):
         "found": bool(best.cost <= lowest + 0.01),
         "noted": any("not resolve" in note for note in best.notes),
     }
+
+
+def _bump_row(background, rng):
+    missed, best = WeakBump(rng, background).missed()
+    noted = not best.valid or any("may be missing" in note or "was not found" in note for note in best.notes)
+    return {"whole": not missed, "noted": noted}
+
+
+def report_segments(checkpoint):
+    for background in (30.0, 1.2):
+        rows = many(
+            name := f"weak bump on {background}", functools.partial(_bump_row, background), 100, checkpoint
+        )
+        silent = ~rows["whole"] & ~rows["noted"]
+        print(
+            f"{name}: {rows['whole'].sum()} of 100 whole; {rows['noted'].sum()} noted; {silent.sum()} silently not"
+        )
 
 
 def report_scans(checkpoint):
