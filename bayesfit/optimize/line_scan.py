@@ -40,6 +40,8 @@ _WEAKEST_REVEALED = 5.0
 _LEAST_VARIANCE = 0.25
 _MOST_FITTING_STEPS = 3
 _BROKEN_PROMISE = 1.0
+_INSIDE_THE_WALL = 1e-3
+"""In standard deviations."""
 FEWEST_DIPS = 4
 """So many are followed, however high they lie."""
 _JUMPS = 16
@@ -105,7 +107,7 @@ class _Sampler:
     """Moves one parameter of a base point, and fits the others to the data by least squares."""
 
     def __init__(
-        self, problem: Problem, structure: Structure, base: Floats, index: int, depth: float
+        self, problem: Problem, structure: Structure, base: Floats, index: int, depth: float, fitted: bool
     ) -> None:
         self._problem, self._structure, self._base, self._index = problem, structure, base, index
         rest = problem.free[problem.free != index]
@@ -130,6 +132,8 @@ class _Sampler:
         )
         self._offset, self._promising = value - self.misfit, value + depth
         self._pull = _finite(-0.5 * gradient[others] - own) if value < math.inf else np.zeros(len(others))
+        if not fitted:  # far from the data, most of that is the error of the squares, and does not carry over
+            self._pull[self._priors == 0] = 0.0
 
     def __call__(self, positions: Floats) -> _Samples:
         size = max(_NUMBERS_AT_ONCE // (len(self._structure.counts) * (4 + len(self._others))), 1)
@@ -177,13 +181,28 @@ class _Sampler:
         indices, trials = np.arange(len(points)), points
         for attempt in range(_MOST_FITTING_STEPS):
             trials, promised = self._stepped(trials, self._linearised(trials) if attempt else rows)
-            again = (keep_lower(indices, trials) > promised + _BROKEN_PROMISE) & (promised < self._promising)
+            values = keep_lower(indices, trials)
+            if problem.walled and (beyond := (values == np.inf) & (promised < self._promising)).any():
+                keep_lower(indices[beyond], self._onto_the_wall(trials[beyond]))
+            again = (values > promised + _BROKEN_PROMISE) & (promised < self._promising)
             indices, trials = indices[again], trials[again]
             if not len(indices):
                 break
         indices = np.union1d(indices, np.flatnonzero(found.values == np.inf))
         keep_lower(indices, points[indices])
         return found
+
+    def _onto_the_wall(self, points: Floats) -> Floats:
+        """The points after the shortest step in the others that lifts their most negative bin just above zero."""
+        rows, each = self._linearised(points), np.arange(len(points))
+        expected, slopes = rows[:, 0] / self._errors, rows[:, 3:-1] / self._errors
+        worst = expected.argmin(axis=1)
+        normals = slopes[each, :, worst]
+        directions = _finite(normals / ((slopes**2).sum(axis=2) + self._priors))
+        lengths = (_INSIDE_THE_WALL - expected[each, worst]) / (normals * directions).sum(axis=1)
+        moved = points.copy()
+        moved[:, self._others] += _finite(lengths[:, None] * directions)
+        return self._problem.clipped(moved)
 
     def _stepped(self, points: Floats, rows: Floats) -> tuple[Floats, Floats]:
         """The points after a Gauss–Newton step in the others, within their bounds, and the cost that it promises."""
@@ -261,9 +280,14 @@ def _sharpened(
 
 
 @np.errstate(all="ignore")
-def scan_line(problem: Problem, structure: Structure, base: Point, index: int, depth: float) -> Line:
-    """Scan one parameter across the box, wherever the cost could come within `depth` of its lowest value."""
-    sample, bins = _Sampler(problem, structure, base.x, index, depth), len(structure.counts)
+def scan_line(
+    problem: Problem, structure: Structure, base: Point, index: int, depth: float, *, fitted: bool = True
+) -> Line:
+    """Scan one parameter across the box, wherever the cost could come within `depth` of its lowest value.
+
+    The base is `fitted` if it describes the data about as well as a minimum does.
+    """
+    sample, bins = _Sampler(problem, structure, base.x, index, depth, fitted), len(structure.counts)
     typical = np.array([base.x[index], problem.start[index]])
     low, high = min(problem.box[0, index], typical[0]), max(problem.box[1, index], typical[0])
     positions = _first_positions(low, high, typical, math.isfinite(structure.sigmas[index]))

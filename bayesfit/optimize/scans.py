@@ -154,7 +154,7 @@ def scanned_minima(
         own = problem if held is None else problem.holding([held], [x[held]])
         most = MOST_MINIMA if depth >= DEPTH else 2 * FEWEST_DIPS
         for index in indices.tolist():
-            line = scan_line(own, structure, base, index, depth)
+            line = scan_line(own, structure, base, index, depth, fitted=held is None)
             if line.length < _HIDDEN and len(own.free) > 1 and np.isinf(structure.sigmas[index]):
                 line = scan_line(own, structure, _revealing(own, x, index), index, depth)
             unresolved = line.unresolved or (lines[index].unresolved if index in lines else None)

@@ -24,6 +24,15 @@ def test_the_segments_hold_every_point_below_the_threshold(seed):
     assert not any("was not found" in note for note in best.notes)
 
 
+def test_a_deep_broad_dip_does_not_hide_a_weak_narrow_one():
+    data = bump(0)
+    counts = """36 32 32 31 29 35 42 28 37 26 27 30 23 24 34 27 39 33 20 34 34 44 30 30 33 24 23 31 36 30
+        23 33 25 24 36 23 23 32 35 36 25 27 25 33 27 34 31 32 25 21 37 34 28 31 32 19 27 26 25 18"""
+    data.counts = np.array(counts.split(), dtype=int)
+    missed, best = data.missed()
+    assert missed == [] and any(a < 36 < b for a, b in best.intervals["m"].segments)
+
+
 def test_a_segment_whose_end_is_not_found_gets_a_note(monkeypatch):
     def failing_elsewhere(profile, side, rise, start):
         end = find_end(profile, side, rise, start)
