@@ -162,7 +162,8 @@ def scan_around(
             f"{name!r} is a derived quantity, and a scan takes parameters. A fit gives its segments."
         )
     names = checked_names(built, asked)
-    or_more = points is None and len(names) == 1
+    by_default = points is None
+    or_more = by_default and len(names) == 1
     points = _POINTS[len(names)] if points is None else points
     if not isinstance(points, numbers.Integral) or not 3 <= points <= 10_000 // 10 ** (len(names) - 1):
         raise InputError(
@@ -187,7 +188,7 @@ def scan_around(
                 axes[name], is_logarithmic = axis_over(
                     landscape, index, given.get(name), reach, int(points), or_more=or_more
                 )
-                if levels and name not in given:
+                if by_default and levels and name not in given:
                     axes[name] = through_minima(landscape, index, axes[name], widest)
                 logarithmic += [name] if is_logarithmic else []
         profile = Profile(landscape, indices)

@@ -81,13 +81,16 @@ def axis_over(
 def through_minima(landscape: Landscape, index: int, axis: Floats, rise: float) -> Floats:
     """The axis with inner points moved onto those of several minima whose regions it would step over."""
     problem, level, axis = landscape.problem, landscape.best.value + rise, axis.copy()
-    minima, taken = [point for point in landscape.others if point.value < level], {0, len(axis) - 1}
+    minima, taken = [point for point in landscape.others if point.value < level], set[int]()
     for point in (landscape.best, *minima) if minima else ():
         sigma = np.sqrt(metric_at(problem, point.x).diagonal()[problem.free.searchsorted(index)])
         gaps, after = np.abs(axis - point.x[index]), int(axis.searchsorted(point.x[index]))
         if gaps.min() < _WELL_INSIDE * sigma * np.sqrt(level - point.value):
             taken.add(int(gaps.argmin()))
-        elif 0 < after < len(axis) and (movable := {after - 1, after} - taken):
+            continue
+        # A point stays between two regions, or they would look like one.
+        movable = [i for i in (after - 1, after) if 0 < i < len(axis) - 1 and not taken & {i - 1, i, i + 1}]
+        if movable and 0 < after < len(axis):
             moved = min(movable, key=gaps.__getitem__)
             axis[moved] = point.x[index]
             taken.add(moved)

@@ -377,11 +377,10 @@ def test_more_minima_than_are_kept_get_a_note():
 
 def test_a_scan_has_points_in_every_piece_or_says_so():
     model, _ = periodic(16, 100, 0)
-    for found in (bf.scan(model, "p"), bf.scan(model, "p", points=61)):
-        assert set(found.axes["p"][found.rise < 1].astype(int)) == set(range(16))
-        assert not noted(found, "too coarse")
-    assert noted(bf.scan(model, "p", points=61, ranges={"p": (0, 16)}), "too coarse")
-    assert noted(bf.scan(model, "p", points=12), "too coarse")
+    found = bf.scan(model, "p")
+    assert set(found.axes["p"][found.rise < 1].astype(int)) == set(range(16))
+    assert not noted(found, "too coarse")
+    assert noted(bf.scan(model, "p", points=61), "too coarse")
 
 
 def test_a_flat_valley_is_no_second_minimum():
