@@ -1,8 +1,14 @@
 """What this process may use of its machine."""
 
 import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def processors() -> int:
@@ -12,6 +18,25 @@ def processors() -> int:
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
         count = min(count, -(-quota // period))
     return count
+
+
+def mapped(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    threads: int,
+    advance: Callable[[], None] | None = None,
+) -> list[Result]:
+    """The function of each item, in order. An error or Ctrl-C drops the items that no thread has begun."""
+    results, pool = [], ThreadPoolExecutor(threads) if threads > 1 else None
+    try:
+        for result in pool.map(function, items) if pool else map(function, items):
+            results.append(result)
+            if advance:
+                advance()
+    finally:
+        if pool:
+            pool.shutdown(cancel_futures=True)
+    return results
 
 
 def available_memory() -> float:

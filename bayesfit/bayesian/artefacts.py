@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesfit.bayesian.density import Density
+from bayesfit.machine import mapped
 from bayesfit.native import Floats, Ints
 from bayesfit.optimize.search import Landscape
 
@@ -38,7 +39,9 @@ class Artefacts:
     def is_blind(self, points: Floats) -> np.ndarray:
         if not len(points):
             return np.zeros(0, bool)
-        return self.landscape.problem.is_blind(self.density.vectors(points))
+        threads = min(self.density.threads, len(points)) if self.density.built.worth_threads else 1
+        parts = np.array_split(self.density.vectors(points), threads)
+        return np.concatenate(mapped(self.landscape.problem.is_blind, parts, threads))
 
     def _behind_valleys(self, points: Floats, peaks: list[Floats]) -> np.ndarray:
         """Whether the density dips on the way from a point to each of the peaks."""

@@ -149,9 +149,9 @@ class Completion:
             )
         if predictive:
             with self._guarded("the posterior predictive check"), progress.task("Predictive checks"):
-                self._add(groups.posterior_groups(built, vectors, draws, self.rng))
+                self._add(groups.posterior_groups(built, vectors, draws, self.rng, self.density.threads))
             with self._guarded("the prior predictive check"):
-                self._add(groups.prior_groups(built, priors, self.rng))
+                self._add(groups.prior_groups(built, priors, self.rng, self.density.threads))
 
     def run(self, predictive: bool | None) -> None:
         built = self.density.built

@@ -89,10 +89,10 @@ def log_prior(built: BuiltModel, priors: Priors, vectors: Floats, draws: Mapping
 
 
 def posterior_groups(
-    built: BuiltModel, vectors: Floats, draws: Mapping[str, Any], rng: np.random.Generator
+    built: BuiltModel, vectors: Floats, draws: Mapping[str, Any], rng: np.random.Generator, cores: int = 1
 ) -> dict[str, xr.Dataset]:
     """`log_likelihood`, and `posterior_predictive` with its p-value as an attribute."""
-    expected = Replicas.at(built, vectors)
+    expected = Replicas.at(built, vectors, cores)
     replicas = expected.replicated(rng)
     observed, replicated = expected.discrepancies(replicas)
     return {
@@ -117,7 +117,9 @@ def prior_vectors(built: BuiltModel, priors: Priors, rng: np.random.Generator, c
     return found[:count]
 
 
-def prior_groups(built: BuiltModel, priors: Priors, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+def prior_groups(
+    built: BuiltModel, priors: Priors, rng: np.random.Generator, cores: int = 1
+) -> dict[str, xr.Dataset]:
     """`prior` and `prior_predictive`; neither if the prior has next to nothing where the model is defined."""
     vectors = prior_vectors(built, priors, rng, _PRIOR_DRAWS)
     if not len(vectors):
@@ -126,6 +128,6 @@ def prior_groups(built: BuiltModel, priors: Priors, rng: np.random.Generator) ->
     return {
         "prior": dataset_of(built, vectors, draws),
         "prior_predictive": _over_bins(
-            built, Replicas.at(built, vectors).replicated(rng), draws, counts=True
+            built, Replicas.at(built, vectors, cores).replicated(rng), draws, counts=True
         ),
     }

@@ -18,8 +18,11 @@ class Replicas:
     """What each term predicts, and for which of the bins."""
 
     @classmethod
-    def at(cls, built: BuiltModel, vectors: Floats) -> "Replicas":
-        return cls([(term.predictive(vectors), built.bins_of(term.channels)) for term in built.data_terms])
+    def at(cls, built: BuiltModel, vectors: Floats, cores: int = 1) -> "Replicas":
+        threads = cores if built.worth_threads else 1
+        return cls(
+            [(term.predictive(vectors, threads), built.bins_of(term.channels)) for term in built.data_terms]
+        )
 
     def _joined(self, arrays: Sequence[Floats]) -> Floats:
         return np.hstack(arrays)[:, np.argsort(np.concatenate([bins for _, bins in self.parts]))]

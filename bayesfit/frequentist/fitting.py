@@ -23,8 +23,6 @@ from bayesfit.statistics.distribution import ONE_SIGMA, threshold
 
 __all__ = ["asked_for", "faults_of", "fit", "solved"]
 
-_WORTH_THREADS = 100_000
-
 
 def fit(
     model: Model,
@@ -129,7 +127,7 @@ def _solved_with_migrad(
     built: BuiltModel, landscape: Landscape, names: Sequence[str], rise: float
 ) -> tuple[Solution, Minuit | None]:
     """The confidence sets, around a minimum that MIGRAD cannot improve on."""
-    threads = built.events_per_evaluation > _WORTH_THREADS and not built.calls_python
+    threads = built.worth_threads
     solution = solved(built, landscape, names, rise, threads=threads)
     if not len(landscape.problem.free):
         return solution, None

@@ -73,8 +73,8 @@ class CountedChannel(DataTerm):
     def residuals(self, values: Floats, channel: BuiltChannel) -> Floats:
         return channel.residuals(values)
 
-    def predictive(self, vectors: Floats) -> Predictive:
-        return Expectation.at(self.channel, vectors)
+    def predictive(self, vectors: Floats, threads: int) -> Predictive:
+        return Expectation.at(self.channel, vectors, threads)
 
     def toy_drawer(self, truth: Floats) -> Callable[[Streams], dict[str, Observed]]:
         channel, means = self.channel, expected_by_bin(self.channel, truth)

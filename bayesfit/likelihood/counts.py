@@ -7,6 +7,7 @@ from scipy import special
 
 from bayesfit.errors import InputError
 from bayesfit.likelihood.channel import BuiltChannel, Observed
+from bayesfit.machine import mapped
 from bayesfit.native import Floats, Routine
 from bayesfit.statistics.table import STATISTICS
 
@@ -23,10 +24,13 @@ class Expectation:
     sumw2: Floats
 
     @classmethod
-    def at(cls, channel: BuiltChannel, vectors: Floats) -> "Expectation":
+    def at(cls, channel: BuiltChannel, vectors: Floats, threads: int = 1) -> "Expectation":
         sums = np.empty((2, len(vectors), channel.size))
-        for row, vector in enumerate(vectors):
-            sums[:, row] = channel.predicted(vector)
+
+        def fill(row: int) -> None:
+            sums[:, row] = channel.predicted(vectors[row])
+
+        mapped(fill, range(len(vectors)), threads)
         return cls(channel, *sums)
 
     @property

@@ -14,6 +14,7 @@ from bayesfit.likelihood.channel import BuiltChannel, Observed
 from bayesfit.likelihood.counts import expected_by_bin, poisson_data
 from bayesfit.likelihood.covariance import BinCovariance
 from bayesfit.likelihood.term import DataTerm, Errors, Form, Predictive, Streams
+from bayesfit.machine import mapped
 from bayesfit.native import Floats, Routine
 from bayesfit.parameters.space import Space
 from bayesfit.statistics.gaussian import counting_variances
@@ -134,11 +135,13 @@ class NormalChannels(DataTerm):
         alone = NormalChannels([channel], self.covariances)
         return (channel.counts - channel.predicted(values)[0]) / np.sqrt(alone.errors(values).variances)
 
-    def predictive(self, vectors: Floats) -> Predictive:
+    def predictive(self, vectors: Floats, threads: int) -> Predictive:
         return _Normal(
             self,
             vectors,
-            np.array([self._predicted(vector)[0] for vector in vectors]).reshape(-1, self._size),
+            np.array(mapped(lambda vector: self._predicted(vector)[0], vectors, threads)).reshape(
+                -1, self._size
+            ),
         )
 
     def _counts_events(self) -> bool:

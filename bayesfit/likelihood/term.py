@@ -101,7 +101,7 @@ class DataTerm(Term):
         """Data minus prediction in standard deviations, for one of its channels, perhaps regrouped."""
 
     @abstractmethod
-    def predictive(self, vectors: Floats) -> Predictive: ...
+    def predictive(self, vectors: Floats, threads: int) -> Predictive: ...
 
     @abstractmethod
     def toy_drawer(self, truth: Floats) -> Callable[[Streams], dict[str, Observed]]:

@@ -31,6 +31,8 @@ from bayesfit.prediction.channel import Sample
 
 _BELOW_THE_TRUTH = 0.05
 
+_WORTH_THREADS = 100_000
+
 
 @dataclass(frozen=True, eq=False)
 class BuiltModel(Rebuilt):
@@ -116,6 +118,11 @@ class BuiltModel(Rebuilt):
     @property
     def calls_python(self) -> bool:
         return any(stage.calls_python for sample in self.samples for stage in sample.stages)
+
+    @property
+    def worth_threads(self) -> bool:
+        """Whether an evaluation spends so long outside Python that threads gain."""
+        return self.events_per_evaluation > _WORTH_THREADS and not self.calls_python
 
     @property
     def events_per_evaluation(self) -> float:

@@ -1,14 +1,14 @@
 """The minimum together with confidence sets, each of which is also a check on that minimum."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesfit import progress
-from bayesfit.machine import processors
+from bayesfit.machine import mapped, processors
 from bayesfit.optimize.problem import Point, lowest
 from bayesfit.optimize.profile import LOWER, End, Profile, find_end
 from bayesfit.optimize.search import Landscape, search
@@ -115,19 +115,10 @@ def solve(landscape: Landscape, indices: list[int], rise: float, *, threads: boo
     """The confidence set for each of `indices`. If a profile dips below the minimum, all starts again from there."""
     if rise > landscape.depth:
         landscape = _searched_again(landscape, [], rise + _SPARE_DEPTH)
+    count = min(processors(), len(indices)) if threads else 1
     for attempt in range(_MOST_RESTARTS + 1):
-        results = []
-        pool = ThreadPoolExecutor(processors()) if threads and len(indices) > 1 else None
-        try:
-            with progress.task("Profiling", len(indices)) as advance:
-                for result in (pool.map if pool else map)(
-                    parameter_set, [landscape] * len(indices), indices, [rise] * len(indices)
-                ):
-                    results.append(result)
-                    advance()
-        finally:
-            if pool:
-                pool.shutdown(cancel_futures=True)
+        with progress.task("Profiling", len(indices)) as advance:
+            results = mapped(partial(parameter_set, landscape, rise=rise), indices, count, advance)
         seen = lowest([landscape.best, *(point for _, point in results)])
         consistent = not seen.value < landscape.best.value - LOWER
         if consistent or attempt == _MOST_RESTARTS:

@@ -9,7 +9,9 @@ import pandas as pd
 from bayesfit import progress
 from bayesfit.display import Block, Grid, rounded
 from bayesfit.errors import listed
+from bayesfit.machine import mapped, processors
 from bayesfit.model import Model
+from bayesfit.optimize.problem import Point
 from bayesfit.optimize.profile import Profile
 from bayesfit.studies.draws import draws_by_name
 from bayesfit.studies.local_fit import LocalFit, local_fit
@@ -113,20 +115,27 @@ def _shifts(fit: LocalFit, indices: list[int]) -> tuple[np.ndarray, list[str]]:
     landscape, errors, names, own = fit.landscape, fit.errors, fit.built.space.names, fit.index
     problem, best = landscape.problem, landscape.best
     shifts, shortened, stopped, impossible = np.zeros((len(indices), 2)), [], [], []
+
+    def held(index: int) -> list[Point]:
+        if math.isnan(errors[index]):
+            return []
+        profile, points = Profile(landscape, [index]), []
+        for sign in (1, -1):
+            point = profile.follow(
+                np.clip([best.x[index] + sign * errors[index]], *problem.bounds[:, index]), best
+            )
+            points.append(profile.verify(point) if problem.rough or point.value == math.inf else point)
+        return points
+
     with progress.task("Holding each parameter", len(indices)) as advance:
-        for row, index in zip(shifts, indices, strict=True):
-            profile = None if math.isnan(errors[index]) else Profile(landscape, [index])
-            for side, sign in enumerate((1, -1)) if profile else ():
-                wanted = best.x[index] + sign * errors[index]
-                value = np.clip([wanted], *problem.bounds[:, index])
-                point = profile.follow(value, best)  # type: ignore[union-attr]
-                if problem.rough or point.value == math.inf:
-                    point = profile.verify(point)  # type: ignore[union-attr]
-                row[side] = point.x[own] - best.x[own] if point.value < math.inf else math.nan
-                shortened += [names[index]] if value[0] != wanted else []
-                stopped += [names[index]] if point.x[own] in problem.bounds[:, own] else []
-                impossible += [names[index]] if point.value == math.inf else []
-            advance()
+        found = mapped(held, indices, processors() if fit.built.worth_threads else 1, advance)
+    for row, index, points in zip(shifts, indices, found, strict=True):
+        for side, point in enumerate(points):
+            wanted, (low, high) = best.x[index] + (1, -1)[side] * errors[index], problem.bounds[:, index]
+            row[side] = point.x[own] - best.x[own] if point.value < math.inf else math.nan
+            shortened += [] if low <= wanted <= high else [names[index]]
+            stopped += [names[index]] if point.x[own] in problem.bounds[:, own] else []
+            impossible += [names[index]] if point.value == math.inf else []
     remarks = {
         "Held at a bound, which is nearer than the error": shortened,
         f"These push {fit.name!r} to its bound, which cuts their impact short": stopped,
