@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from scipy import special
 
 from bayesfit.bayesian.priors import Priors
 from bayesfit.bayesian.tabulation import TERMS
+from bayesfit.machine import mapped
 from bayesfit.model import BuiltModel
 from bayesfit.model.problem import problem_of
 from bayesfit.native import EntryPoint, Floats, Ints, Matrix, Routine, call, floats_at, raise_pending, read
@@ -202,8 +202,7 @@ class Density:
         threads = min(self.threads, len(u) // _POINTS_PER_THREAD)
         if threads < 2:
             return part(u)
-        with ThreadPoolExecutor(threads) as pool:
-            return np.concatenate(list(pool.map(part, np.array_split(u, threads))))
+        return np.concatenate(mapped(part, np.array_split(u, threads), threads))
 
     def log_jacobian(self, u: Floats) -> Floats:
         """The part of `log_density` that comes from the coordinates."""

@@ -77,7 +77,7 @@ def fit(
     solution, minuit = _solved_with_migrad(built, landscape, names, rise)
     landscape, best = solution.landscape, solution.landscape.best
     sets = {
-        name: solution.confidence_set(index)
+        name: solution.sets[index]
         for name, index in zip(names, built.space.indices(names).tolist(), strict=True)
     }
     by_minos = minos.confirmed(minuit, built, landscape, sets, None if rise == 1 else cl) if minuit else {}

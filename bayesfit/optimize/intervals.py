@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -35,14 +35,17 @@ class ConfidenceSet(NamedTuple):
 @dataclass(frozen=True)
 class Solution:
     landscape: Landscape
-    ends: dict[int, Ends]
-    segments: dict[int, Segments]
+    sets: dict[int, ConfidenceSet]
     consistent: bool
     """False if the profiles kept finding points below the minimum."""
-    cut_short: frozenset[int] = frozenset()
 
-    def confidence_set(self, index: int) -> ConfidenceSet:
-        return ConfidenceSet(self.ends[index], self.segments[index], index in self.cut_short)
+    @cached_property
+    def ends(self) -> dict[int, Ends]:
+        return {index: found.ends for index, found in self.sets.items()}
+
+    @cached_property
+    def segments(self) -> dict[int, Segments]:
+        return {index: found.segments for index, found in self.sets.items()}
 
     def runaways(self) -> list[int]:
         """The parameters along which the cost does not rise all the way to infinity."""
@@ -125,13 +128,7 @@ def solve(landscape: Landscape, indices: list[int], rise: float, *, threads: boo
             break
         landscape = _searched_again(landscape, [seen], landscape.depth)
     sets = dict(zip(indices, (found for found, _ in results), strict=True))
-    return Solution(
-        landscape,
-        {index: found.ends for index, found in sets.items()},
-        {index: found.segments for index, found in sets.items()},
-        consistent,
-        frozenset(index for index, found in sets.items() if found.cut_short),
-    )
+    return Solution(landscape, sets, consistent)
 
 
 def suspected_runaways(landscape: Landscape) -> list[int]:

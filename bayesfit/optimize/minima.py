@@ -81,7 +81,7 @@ def flipped(problem: Problem, near: Point, metric: Floats, tolerance: float) -> 
     structure, found = problem.structure, list[Point]()
     if structure is None:
         return found
-    near = Point(near.x, float(problem.values(near.x[None], problem.guide)[0]))
+    near = problem.at(near.x, problem.guide)
     for _ in range(_MOST_ROUNDS):
         before = near.value
         for j in _folded(problem, structure, near.x):

@@ -23,10 +23,6 @@ _APART = 3.0
 """In standard deviations: two values of a parameter that belong to different features."""
 
 
-def _at(problem: Problem, x: Floats) -> Point:
-    return Point(x, float(problem.values(x[None], problem.guide)[0]))
-
-
 def _out_of_the_way(line: Line) -> Floats:
     """A point of the scan with a typical cost, at which the parameter's feature matches nothing in the data."""
     even = np.linspace(line.positions[0], line.positions[-1], _EVEN_POINTS)
@@ -44,14 +40,14 @@ def exchanges(
 
     Also whether the two are coupled: with the other out of the way, the first no longer has a dip where it was.
     """
-    aside = _at(problem, _out_of_the_way(other))
+    aside = problem.at(_out_of_the_way(other), problem.guide)
     held = problem.holding([other.index], [aside.x[other.index]])
     line = scan_line(held, structure, aside, index, depth)
     dips = dips_of(line.values)
     own = np.abs(dips - line.positions.searchsorted(base.x[index])) <= _FOLLOWED
     starts = []
     for x in line.points[dips[~own][:_FOLLOWED]]:
-        second = scan_line(problem, structure, _at(problem, x), other.index, depth)
+        second = scan_line(problem, structure, problem.at(x, problem.guide), other.index, depth)
         starts += list(second.points[dips_of(second.values)[:_FOLLOWED]])
     return starts, not own[:FEWEST_DIPS].any()
 

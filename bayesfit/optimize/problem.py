@@ -170,8 +170,8 @@ class Problem:
     def values(self, points: Floats, routine: Routine | None = None) -> Floats:
         return _values(routine or self.cost, points, len(self.start))
 
-    def at(self, x: Floats) -> Point:
-        return Point(x, float(self.values(x[None])[0]))
+    def at(self, x: Floats, routine: Routine | None = None) -> Point:
+        return Point(x, float(self.values(x[None], routine)[0]))
 
     def sloped(self, routine: Routine, sigmas: Floats) -> Routine:
         """The routine, with slopes over half a standard deviation in the stepped parameters."""

@@ -56,7 +56,7 @@ def symmetries(problem: Problem, structure: Structure, x: Floats, indices: Ints)
     def predicts_the_same(order: Ints) -> bool:
         if (shared := _shared(problem, x, order)) is None:
             return False
-        before, after = (own[0].copy() for own in expectations(structure, np.array([shared, shared[order]])))
+        before, after = (own[0] for own in expectations(structure, np.array([shared, shared[order]])))
         return bool(np.linalg.norm((after - before) / errors) < _SAME_PREDICTION)
 
     for j, k in pairs:
@@ -92,6 +92,6 @@ def images(
                     seen.add(image.tobytes())
                     waiting.append(image)
                     inside = problem.clipped(image)
-                    if problem.values(inside[None], problem.guide)[0] < minimum.value + _RECOVERABLE * depth:
+                    if problem.at(inside, problem.guide).value < minimum.value + _RECOVERABLE * depth:
                         found.append(inside)
     return found

@@ -66,7 +66,7 @@ def most_credible(problem: Problem, points: list[Point]) -> list[Point]:
 def _revealing(problem: Problem, x: Floats, index: int) -> Point:
     """The point with the other unconstrained parameters moved inwards, off any zero that hides this one."""
     moved = nudged(problem, x, problem.unconstrained[problem.unconstrained != index][:FEW])
-    return Point(moved, float(problem.values(moved[None], problem.guide)[0]))
+    return problem.at(moved, problem.guide)
 
 
 def _other_scales(problem: Problem, index: int) -> list[float]:
@@ -150,7 +150,7 @@ def scanned_minima(
         return [], [], True
 
     def scan_from(x: Floats, indices: Ints, held: int | None = None, best: float = -np.inf) -> None:
-        base = Point(x, float(problem.values(x[None], problem.guide)[0]))
+        base = problem.at(x, problem.guide)
         own = problem if held is None else problem.holding([held], [x[held]])
         most = MOST_MINIMA if depth >= DEPTH else 2 * FEWEST_DIPS
         for index in indices.tolist():
